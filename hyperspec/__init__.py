@@ -18,7 +18,12 @@ if TYPE_CHECKING:
     from hyperspec.engine.api import *  # noqa: F403
     from hyperspec.io import *  # noqa: F403
     from hyperspec.steps.background import *  # noqa: F403
+    from hyperspec.steps.chemistry import *  # noqa: F403
+    from hyperspec.steps.decomposition import *  # noqa: F403
+    from hyperspec.steps.mixtures import *  # noqa: F403
     from hyperspec.steps.peaks import *  # noqa: F403
+    from hyperspec.steps.quantities import *  # noqa: F403
+    from hyperspec.steps.series import *  # noqa: F403
     from hyperspec.steps.spectra import *  # noqa: F403
     from hyperspec.steps.txm import *  # noqa: F403
 

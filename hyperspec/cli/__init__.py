@@ -1,7 +1,7 @@
 """The `hyperspec` command. Each subcommand is `command` in the module of its name, imported when used."""
 
 import gc
-import importlib
+import importlib.util
 import signal
 import sys
 import warnings
@@ -16,7 +16,8 @@ from hyperspec.errors import HyperspecError
 from hyperspec.provenance import without_credentials
 from hyperspec.version import __version__
 
-COMMANDS = ("demo", "info", "convert", "init", "run")
+_PLANNED = ("demo", "info", "convert", "init", "run", "export", "report", "auto", "app")
+COMMANDS = tuple(name for name in _PLANNED if importlib.util.find_spec(f"{__name__}.{name}"))
 
 
 class _Stopped(KeyboardInterrupt):

@@ -9,13 +9,16 @@ from pathlib import Path
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
+from hyperspec.io import stacks, vendor
 
 # Format name to module. The first that recognises a file wins, so stacks come before what lies beside them.
 READERS = {
     "stxm": "hyperspec.io.stxm",
     "xradia": "hyperspec.io.xradia",
     "tiff": "hyperspec.io.tiff",
+    **stacks.READERS,
     "netcdf": "hyperspec.io.netcdf",
+    **vendor.READERS,
     "xdi": "hyperspec.io.xdi",
     "xsp": "hyperspec.io.xsp",
     "text": "hyperspec.io.columns",

@@ -1,3 +1,14 @@
 """The labelled layer. Each subject's `__all__` is public as `hyperspec.<name>`."""
 
-SUBJECTS = tuple(f"{__name__}.{subject}" for subject in ("txm", "spectra", "peaks", "background"))
+_NAMES = (
+    "txm",
+    "spectra",
+    "peaks",
+    "series",
+    "background",
+    "chemistry",
+    "mixtures",
+    "decomposition",
+    "quantities",
+)
+SUBJECTS = tuple(f"{__name__}.{name}" for name in _NAMES)

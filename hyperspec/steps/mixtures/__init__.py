@@ -1,0 +1,3 @@
+"""Reference spectra fitted to each spectrum, and the composition that follows."""
+
+__all__: list[str] = []
