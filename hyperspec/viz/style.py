@@ -1,0 +1,122 @@
+"""What every picture has in common: labels, axis directions, colours, and text that stays text.
+
+Nothing here imports a plotting library. The `*_options` functions return arguments for HoloViews' `.opts`.
+"""
+
+import html
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyperspec.model import SPECTRAL_AXES
+
+SEQUENTIAL = "viridis"
+MISSING = "#d9d9d9"
+DATA, MODEL, BASELINE, MARKER = "#222222", "#d55e00", "#888888", "#e6194b"
+LINES = ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#d55e00", "#6a3d9a", "#8c564b")
+"""Colours of curves, most from Okabe and Ito's set for colour-blind readers."""
+
+_FLAGS = ("#555555", "#56b4e9", "#f0e442", "#d55e00", "#000000", "#cc79a7", "#009e73", "#e69f00")
+_BACKWARDS = ("binding_energy", "wavenumber")
+_PRETTY_UNITS = {"1": "", "1/cm": "cm⁻¹", "1/angstrom": "Å⁻¹", "1/nm": "nm⁻¹", "degree": "°", "um": "µm"}
+_METRIC = {"m": "m", "cm": "cm", "mm": "mm", "µm": "µm", "μm": "µm", "micron": "µm", "nm": "nm"}
+_SAMPLE = 100_000
+_SHORTEST_SIDE = 120  # screen pixels
+
+
+def plot_text(text: object) -> str:
+    """Text for a Bokeh label, legend or widget, which would typeset `$$…$$`, `\\(…\\)` and `\\[…\\]`."""
+    return re.sub(r"(\$(?=\$)|\\(?=[(\[]))", "\\1\u200b", str(text))
+
+
+def title_text(text: object) -> str:
+    """Text for HoloViews' `title` option, which is also a format string."""
+    return plot_text(text).replace("{", "{{").replace("}", "}}")
+
+
+def html_text(text: object) -> str:
+    """Text for a page or a Panel HTML pane."""
+    return html.escape(plot_text(text))
+
+
+def name_of(array: xr.DataArray) -> str:
+    """What a variable or a coordinate is called in a picture."""
+    default = SPECTRAL_AXES.get(str(array.name), ("", "Value" if array.name is None else array.name))[1]
+    return str(array.attrs.get("long_name") or default)
+
+
+def unit_of(array: xr.DataArray) -> str:
+    """Units as they are printed: empty for a pure number."""
+    units = str(array.attrs.get("units", SPECTRAL_AXES.get(str(array.name), ("1",))[0]))
+    return _PRETTY_UNITS.get(units, units.replace(" 1/cm", " cm⁻¹"))
+
+
+def axis_label(array: xr.DataArray) -> str:
+    """Name and units, as in "Energy (eV)". Pass it through `plot_text` or `html_text`."""
+    return f"{name_of(array)} ({unit})" if (unit := unit_of(array)) else name_of(array)
+
+
+def runs_backwards(dim: Hashable) -> bool:
+    """Whether custom draws this axis from right to left."""
+    return dim in _BACKWARDS
+
+
+def colour_limits(values: Any, percent: float = 1.0) -> tuple[float, float]:
+    """Limits that leave `percent` of the finite values off each end, so that no hot pixel sets the scale."""
+    flat = np.asarray(values).ravel()
+    finite = flat[np.isfinite(flat)]
+    if not finite.size:
+        return 0.0, 1.0
+    sample = finite[:: finite.size // _SAMPLE | 1].astype(float)  # an odd step meets every column
+    low, high = np.percentile(sample, [percent, 100 - percent])
+    if low == high:  # a few pixels on a constant ground
+        low, high = float(finite.min()), float(finite.max())
+    margin = 0 if low < high else abs(low) / 100 or 0.5
+    return float(low - margin), float(high + margin)
+
+
+def categories(array: xr.DataArray) -> dict[int, str]:
+    """The meaning of each value of a mask or a status. Empty for a quantity."""
+    if array.dtype == bool:
+        return {0: "no", 1: "yes"}
+    values = np.atleast_1d(array.attrs.get("flag_values", []))
+    meanings = str(array.attrs.get("flag_meanings", "")).split()
+    if values.dtype.kind not in "iu" or len(values) != len(meanings):
+        return {}
+    return {int(value): text.replace("_", " ") for value, text in zip(values, meanings, strict=True)}
+
+
+def category_colours(names: dict[int, str]) -> tuple[list[str], tuple[float, float]]:
+    """A colour for each whole number in the range of `categories`, and the limits that centre them."""
+    low, high = min(names), max(names)
+    return [_FLAGS[value % len(_FLAGS)] for value in range(low, high + 1)], (low - 0.5, high + 0.5)
+
+
+def spectrum_options(dim: Hashable) -> dict[str, Any]:
+    """Options for curves, or an overlay of them, along a spectral axis."""
+    return {"invert_xaxis": runs_backwards(dim), "responsive": True, "height": 320, "active_tools": ["pan"]}
+
+
+def image_options(x: xr.DataArray, y: xr.DataArray, size: int = 400) -> dict[str, Any]:
+    """Options for an image on these coordinates: true aspect, y downwards and a scale bar.
+
+    `size` is the longer side on the screen.
+    """
+    options: dict[str, Any] = {"invert_yaxis": True, "frame_width": size, "frame_height": size}
+    if unit_of(x) == unit_of(y):
+        width, height = _extent(x), _extent(y)
+        for key, side in (("frame_width", width), ("frame_height", height)):
+            options[key] = max(round(size * side / max(width, height)), _SHORTEST_SIDE)
+        options["data_aspect"] = 1
+    if unit := unit_of(x):
+        base = (_METRIC[unit], "m") if unit in _METRIC else (plot_text(unit),) * 2
+        options |= {"scalebar": True, "scalebar_unit": base, "scalebar_tool": False}
+    return options
+
+
+def _extent(coordinate: xr.DataArray) -> float:
+    size = coordinate.size
+    return float(np.ptp(coordinate.values)) * size / (size - 1) if size > 1 else 1.0
