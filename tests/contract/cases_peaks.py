@@ -17,6 +17,8 @@ def doublet():
 PEAKS = [{"name": "a", "center": (30, 40)}, {"name": "b", "shape": "gaussian", "center": (60, 70)}]
 
 CASES = [
+    Case("find_peaks", doublet),
+    Case("sweep_peaks", doublet),
     Case("fit_peaks", doublet, {"peaks": PEAKS, "background": "linear"}),
     Case("peak_model", lambda: doublet().hs.fit_peaks(PEAKS)),
 ]

@@ -15,6 +15,7 @@ from hyperspec.kernels.peak_fit import AT_BOUND, NO_DATA, NOT_CONVERGED, OK, fit
 from hyperspec.kernels.peak_shapes import CENTER, HEIGHT, SLOTS, components
 from hyperspec.kernels.peak_solver import Problem
 from hyperspec.model import axis_units, axis_values, flag_attrs, signal_of, spectral_dim, units_of
+from hyperspec.steps.peaks.seeding import seed_peaks
 from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area, area_stderr, shape_code
 from hyperspec.steps.peaks.specification import build_problem, peak_labels
 from hyperspec.steps.peaks.table import product_units, without_peaks
@@ -34,9 +35,10 @@ _BATCH = 512  # spectra converted to float64 at a time
 @step
 def fit_peaks(
     ds: xr.Dataset,
-    peaks: Sequence[Mapping[str, Any]],
+    peaks: Sequence[Mapping[str, Any]] | Literal["found"],
     background: Literal["none", "constant", "linear", "exponential"] = "constant",
     *,
+    shape: str | None = None,
     offset: float | tuple[float, float] | None = None,
     background_origin: float | None = None,
     weights: Literal["poisson"] | None = None,
@@ -59,7 +61,10 @@ def fit_peaks(
         `center`, `height`, `hwhm`, `eta` and `asymmetry`, a pair gives bounds and a number fixes the value.
         `{"tie": "G", "offset": 40}` ties a centre to another peak's, and `{"tie": "G", "ratio": 0.5}` another
         parameter or the `area`. Shapes: lorentzian, gaussian, pseudo_voigt, split_pseudo_voigt, voigt and
-        doniach_sunjic.
+        doniach_sunjic. "found" takes the list that `seed_peaks` makes of an earlier `find_peaks`, and
+        computes that search when called.
+    shape
+        The shape of every peak that names none; by default lorentzian.
     background
         Linear is `offset + slope * (x - origin)` and exponential is `offset * exp(-rate * (x - origin))`.
     offset
@@ -84,6 +89,12 @@ def fit_peaks(
         max_iter >= 1 and 0 < tolerance < 1, "max_iter must be at least 1, and tolerance between 0 and 1."
     )
     require(weights is None or sigma is None, "Give weights or sigma, not both.")
+    peaks = seed_peaks(ds) if isinstance(peaks, str) else peaks
+    if shape is not None:
+        require(
+            any("shape" not in peak for peak in peaks), "Every peak names its own shape. Leave shape out."
+        )
+        peaks = [{"shape": shape, **peak} for peak in peaks]
     problem, labels = build_problem(ds, peaks, background, offset, background_origin), peak_labels(peaks)
     signal, extras = signal_of(ds), []
     if sigma is not None:
