@@ -1,22 +1,27 @@
-"""`open_dataset`: from any source to a dataset that follows the data model."""
+"""`open_dataset` and `open_datatree`: from any source to datasets that follow the data model."""
 
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from hyperspec.engine.output import is_store
 from hyperspec.engine.reading import open_store
 from hyperspec.errors import require, suggest
-from hyperspec.io.registry import FORMATS, choose_reader
+from hyperspec.io import measurements
+from hyperspec.io.archives import unpacked
+from hyperspec.io.axes import ascending, with_axis
+from hyperspec.io.measurements import node_name
+from hyperspec.io.names import unique_labels
+from hyperspec.io.registry import load_reader
+from hyperspec.io.sniffing import choose_reader
 from hyperspec.io.sources import list_files
-from hyperspec.model import SPECTRAL_AXES, as_dataset, axis_coordinate, find_spectral_dim, signal_of
+from hyperspec.model import as_dataset
 from hyperspec.provenance import input_paths, is_url, note_input, without_credentials
 
-_COMMON_OPTIONS = ("format", "axis", "flat", "dark", "energy_tolerance")
+_COMMON_OPTIONS = ("format", "axis", "axis_units", "flat", "dark", "energy_tolerance")
 _SHARED_WITH_FLATS = ("energies", "skip_bad", "storage_options")
 _SAVED_FORMATS = ("zarr", "netcdf")
 
@@ -26,6 +31,7 @@ def open_dataset(
     *,
     format: str | None = None,
     axis: str | None = None,
+    axis_units: str | None = None,
     flat: Any = None,
     dark: Any = None,
     energy_tolerance: float | None = None,
@@ -41,33 +47,66 @@ def open_dataset(
         The reader to use. By default the content decides.
     axis
         The name of the spectral dimension, such as "energy", where the file does not give it.
+    axis_units
+        The units of the axis values, where the file does not give them. "keV" is converted to eV.
     flat, dark
         Flat fields and dark frames: anything that `source` can be, or a dataset.
     energy_tolerance
         How far, in eV, a flat's energy may lie from that of its frame.
     **options
-        Options of the format's reader, such as `energies`, `skip_bad` or `storage_options`.
+        Options of the format's reader, such as `energies`, `column` or `storage_options`. For spectra,
+        `region` picks one region of a file by name or number, `skip_bad=True` leaves a series' bad files
+        out, and `resample=True` interpolates files with different axes onto the first one's.
     """
-    require(format is None or format in FORMATS, f"There is no format {format!r}. {suggest(format, FORMATS)}")
-    require(axis is None or (isinstance(axis, str) and axis), f"axis must be a name, not {axis!r}.")
-    ds, used_format, files = _read(source, format, options, tolerance=energy_tolerance)
-    if axis is not None:
-        ds = _with_axis_name(ds, axis)
-    if flat is not None or dark is not None:
-        from hyperspec.io.flats import attach
+    common = (format, axis, axis_units, flat, dark, energy_tolerance)
+    return next(iter(_open(source, options, False, *common).values()))
 
-        flats, flat_files = _read_reference(flat, "flat", options)
-        darks, dark_files = _read_reference(dark, "dark", options)
-        ds = attach(ds, flats, darks, energy_tolerance)
-        files += flat_files + dark_files
-    if used_format not in _SAVED_FORMATS:
-        ds = _ascending(ds)
-    common = dict(zip(_COMMON_OPTIONS, (format, axis, flat, dark, energy_tolerance), strict=True))
-    given = {key: value for key, value in {**common, **options}.items() if value is not None}
+
+def open_datatree(
+    source: Any,
+    *,
+    format: str | None = None,
+    axis: str | None = None,
+    axis_units: str | None = None,
+    **options: Any,
+) -> xr.DataTree:
+    """Open every region or scan of a source, each as a child. The arguments are those of `open_dataset`.
+
+    A source with one measurement has one child. Several files with the same regions give a series in each
+    child. A slash in a region's name becomes an underscore.
+    """
+    references = [options.pop(name, None) for name in ("flat", "dark", "energy_tolerance")]
+    regions = _open(source, options, True, format, axis, axis_units, *references)
+    names = unique_labels([node_name(name) for name in regions])
+    children = {name: xr.DataTree(ds) for name, ds in zip(names, regions.values(), strict=True)}
+    return xr.DataTree(children=children)
+
+
+def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: Any) -> dict[str, xr.Dataset]:
+    format, axis, axis_units, flat, dark, energy_tolerance = common
+    if format not in (None, "zarr"):
+        load_reader(format)
+    for name, value in (("axis", axis), ("axis_units", axis_units)):
+        require(value is None or (isinstance(value, str) and value), f"{name} must be a name, not {value!r}.")
+    regions, used_format, files = _read(source, format, options, None, energy_tolerance, every_region)
+    flats, flat_files = _read_reference(flat, "flat", options)
+    darks, dark_files = _read_reference(dark, "dark", options)
+    files += flat_files + dark_files
     files += [v for v in options.values() if isinstance(v, str | os.PathLike) and os.path.isfile(v)]
-    ds.encoding = {}
-    note_input(ds, source, given, files)
-    return ds
+    given = dict(zip(_COMMON_OPTIONS, common, strict=True)) | dict(options)
+    given = {key: value for key, value in given.items() if value is not None}
+    opened = {}
+    for name, ds in regions.items():
+        if axis is not None or axis_units is not None:
+            ds = with_axis(ds, axis, axis_units)
+        if flat is not None or dark is not None:
+            from hyperspec.io.flats import attach
+
+            ds = attach(ds, flats, darks, energy_tolerance)
+        opened[name] = ds = ds if used_format in _SAVED_FORMATS else ascending(ds)
+        ds.encoding = {}
+        note_input(ds, source, given | ({"region": name} if len(regions) > 1 else {}), files)
+    return opened
 
 
 def _read(
@@ -76,8 +115,9 @@ def _read(
     options: Mapping[str, Any],
     role: str | None = None,
     tolerance: float | None = None,
-) -> tuple[xr.Dataset, str, list[Any]]:
-    """The dataset, its format and its files. With a `role`, options that the reader lacks are dropped."""
+    every_region: bool = False,
+) -> tuple[dict[str, xr.Dataset], str, list[Any]]:
+    """The datasets, their format and files. With a `role`, options that the reader lacks are dropped."""
     if isinstance(source, list | tuple) and len(source) == 1:
         source = source[0]
     store = _store_location(source, format)
@@ -85,17 +125,32 @@ def _read(
         if role is None:
             _check_options(options, ["storage_options"], "zarr")
         storage_options = options.get("storage_options") if is_url(store) else None
-        return open_store(store, storage_options), "zarr", [store]
+        return {"data": open_store(store, storage_options)}, "zarr", [store]
     shown = str(source) if isinstance(source, str | os.PathLike) else "The list of files"
-    reader, paths = choose_reader(list_files(source), format, shown)
-    if role is None:
-        _check_options(options, reader.options, reader.name)
-    else:
-        options = {key: value for key, value in {**options, "role": role}.items() if key in reader.options}
-    if tolerance is not None and "energy_tolerance" in reader.options:  # for flats among the frames
-        options = {**options, "energy_tolerance": tolerance}
-    ds = reader.read(paths, **options)
-    return ds, reader.name, [*paths, *ds.encoding.get("files", ())]
+    with unpacked(list_files(source), format) as content:
+        reader, paths = choose_reader(content.files, format, shown)
+        known = [*reader.options, *(measurements.OPTIONS if reader.by_file else ())]
+        if role is None:
+            _check_options(options, known, reader.name)
+        else:
+            options = {key: value for key, value in {**options, "role": role}.items() if key in known}
+        if tolerance is not None and "energy_tolerance" in known:  # for flats among the frames
+            options = {**options, "energy_tolerance": tolerance}
+        if reader.by_file:
+            listed = isinstance(source, list | tuple) and all(map(os.path.isfile, source))
+            regions = measurements.read_measurements(
+                reader, paths, content, options, listed=listed, format=format, every_region=every_region
+            )
+        else:
+            for error in content.damaged.values():
+                raise error
+            measurements.warn_of_lookalikes(content.files, paths, reader.name)
+            regions = {"data": reader.read(paths, **options)}
+        files = [*paths, *(file for ds in regions.values() for file in ds.encoding.get("files", ()))]
+        if content.origins:  # nothing can stay lazy, as the expanded files are about to go
+            regions = {name: ds.load() for name, ds in regions.items()}
+            files = [content.origins.get(Path(file), file) for file in files]
+    return regions, reader.name, files
 
 
 def _store_location(source: Any, format: str | None) -> str | None:
@@ -134,34 +189,5 @@ def _read_reference(
     if isinstance(source, xr.Dataset | xr.DataArray):
         return as_dataset(source), input_paths(source)
     shared = {key: value for key, value in options.items() if key in _SHARED_WITH_FLATS}
-    ds, _, files = _read(source, None, shared, role)
-    return ds, files
-
-
-def _with_axis_name(ds: xr.Dataset, axis: str) -> xr.Dataset:
-    signal = signal_of(ds)
-    dim = find_spectral_dim(signal)
-    if dim == axis:
-        return ds
-    if axis not in signal.dims:
-        require(dim is not None, f"axis={axis!r} is no dimension of signal. {suggest(axis, signal.dims)}")
-        require(dim == "channel", f"axis={axis!r} contradicts the file, whose axis is {dim}. Leave it out.")
-        require(axis not in ds.variables, f"axis={axis!r} is the name of a variable. Choose another.")
-        ds = ds.rename(channel=axis)
-        if axis in ds.coords:
-            units = ds[axis].attrs.get("units")
-            ds = ds.assign_coords(
-                {axis: axis_coordinate(axis, ds[axis].values, None if units == "1" else units)}
-            )
-        if axis in SPECTRAL_AXES:
-            return ds
-    return ds.assign(signal=ds["signal"].assign_attrs(spectral_dim=axis))
-
-
-def _ascending(ds: xr.Dataset) -> xr.Dataset:
-    dim = find_spectral_dim(ds["signal"])
-    if dim is None or dim not in ds.coords or ds.indexes[dim].is_monotonic_increasing:
-        return ds
-    values = ds[dim].values
-    descending = (values[1:] < values[:-1]).all()
-    return ds.isel({dim: slice(None, None, -1) if descending else np.argsort(values, kind="stable")})
+    regions, _, files = _read(source, None, shared, role)
+    return next(iter(regions.values())), files

@@ -1,14 +1,25 @@
-"""The table of readers, and the choice of one by a file's content."""
+"""The table of readers, which other packages can add to.
+
+A reader is a module, or any object, with `sniff(path, head) -> bool` and one of:
+
+- `read_regions(path, **options) -> dict[str, xr.Dataset]`, where one file is one measurement. Regions,
+  series of files and archives are then handled for it.
+- `read(paths, **options) -> xr.Dataset`, where the reader combines files itself, as for stacks.
+
+Its options are the keyword-only parameters of that function. It may also have `companions(path)`, the files
+that belong to one that it reads, and `read_spectra(paths, **options)`, a faster way through a series.
+"""
 
 import dataclasses
+import functools
 import importlib
 import inspect
 from collections.abc import Callable, Sequence
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
+from typing import Any
 
-import xarray as xr
-
-from hyperspec.errors import HyperspecError, require, suggest, warn
+from hyperspec.errors import require, suggest, warn
 from hyperspec.io import stacks, vendor
 
 # Format name to module. The first that recognises a file wins, so stacks come before what lies beside them.
@@ -23,50 +34,49 @@ READERS = {
     "xsp": "hyperspec.io.xsp",
     "text": "hyperspec.io.columns",
 }
-FORMATS = ("zarr", *READERS)
-
-_HEAD_BYTES = 16384
+ENTRY_POINT_GROUP = "hyperspec.readers"
 
 
 @dataclasses.dataclass(frozen=True)
 class Reader:
-    """The two functions of a reader module."""
+    """A format's name and the functions of its reader."""
 
     name: str
     sniff: Callable[[Path, bytes], bool]
-    read: Callable[..., xr.Dataset]
+    read: Callable[..., Any]
+    by_file: bool
+    companions: Callable[[Path], Sequence[Path]] | None = None
+    read_spectra: Callable[..., Any] | None = None
 
-    @property
+    @functools.cached_property
     def options(self) -> list[str]:
         parameters = inspect.signature(self.read).parameters.values()
         return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
+_registered: dict[str, Reader] = {}
+
+
+def register_reader(name: str, reader: Any) -> None:
+    """Add a format for this process. It is tried before the built-in ones.
+
+    `reader` is a module, class or object with `sniff(path, head)` and either `read_regions(path)` or
+    `read(paths)`. An installed package does the same with an entry point in the group `hyperspec.readers`.
+    """
+    _registered[name] = _added(name, reader)
+
+
+def reader_names() -> list[str]:
+    """Every format but Zarr, in the order of sniffing."""
+    return list(dict.fromkeys([*_registered, *_installed(), *READERS]))
+
+
 def load_reader(name: str) -> Reader:
-    require(name in READERS, f"There is no format {name!r}. {suggest(name, FORMATS)}")
-    module = importlib.import_module(READERS[name])
-    return Reader(name, module.sniff, module.read)
-
-
-def choose_reader(files: Sequence[Path], format: str | None, shown: str) -> tuple[Reader, list[Path]]:
-    """The reader for these files, and those of them that it reads. `shown` names the source in messages."""
-    heads = {file: _head(file) for file in files}
-    require(any(heads.values()), f"{shown} is empty. Copy or export it again.")
-    for name in [format] if format else READERS:
-        reader = load_reader(name)
-        chosen = [file for file, head in heads.items() if head and reader.sniff(file, head)]
-        if chosen:
-            _warn_of_lookalikes(files, chosen, name)
-            return reader, chosen
-    if format in ("text", "xsp") and len(files) == 1:  # no signature marks these, so the user's word counts
-        return load_reader(format), list(files)
-    if format:
-        raise HyperspecError(f"{shown} holds no {format} data. Leave out format= to choose by content.")
-    hint = " Open the .hdr file beside it." if files[0].suffix.lower() == ".xim" else ""
-    raise HyperspecError(
-        f"{shown} is in no format that hyperspec reads ({', '.join(FORMATS)})."
-        + (hint or " Check that it is whole, or export it in one of these.")
-    )
+    if name in READERS:
+        return _built_in(name)
+    added = _installed() | _registered
+    require(name in added, f"There is no format {name!r}. {suggest(name, ['zarr', *reader_names()])}")
+    return added[name]
 
 
 def only_file(paths: Sequence[Path], kind: str) -> Path:
@@ -76,17 +86,38 @@ def only_file(paths: Sequence[Path], kind: str) -> Path:
     return paths[0]
 
 
-def _head(file: Path) -> bytes:
+@functools.cache
+def _built_in(name: str) -> Reader:
+    return _as_reader(name, importlib.import_module(READERS[name]))
+
+
+@functools.cache
+def _installed() -> dict[str, Reader]:
+    readers = {point.name: _load_plugin(point) for point in entry_points(group=ENTRY_POINT_GROUP)}
+    return {name: reader for name, reader in sorted(readers.items()) if reader}
+
+
+def _load_plugin(point: EntryPoint) -> Reader | None:
     try:
-        with open(file, "rb") as stream:
-            return stream.read(_HEAD_BYTES)
-    except OSError as error:
-        raise HyperspecError(f"Cannot read {file}: {error.strerror}. Check the file.") from error
+        return _added(point.name, point.load())
+    except Exception as error:  # someone else's broken package must not close every other format
+        warn(f"The reader {point.name!r} ({point.value}) is left out: {error}. Update or remove its package.")
+        return None
 
 
-def _warn_of_lookalikes(files: Sequence[Path], chosen: Sequence[Path], name: str) -> None:
-    """A file that is named like the others but is not recognised is more likely damaged than unrelated."""
-    suffixes, taken = {file.suffix.lower() for file in chosen}, set(chosen)
-    left = [file.name for file in files if file not in taken and file.suffix.lower() in suffixes]
-    if left:
-        warn(f"Left out {', '.join(left)}: empty, damaged or not in the {name} format.")
+def _added(name: str, reader: Any) -> Reader:
+    require(isinstance(name, str) and name, f"A format needs a name, not {name!r}.")
+    require(name not in ("zarr", *READERS), f"{name!r} is a built-in format. Choose another name.")
+    return _as_reader(name, reader)
+
+
+def _as_reader(name: str, source: Any) -> Reader:
+    by_file = hasattr(source, "read_regions")
+    sniff: Any = getattr(source, "sniff", None)
+    read: Any = getattr(source, "read_regions" if by_file else "read", None)
+    require(
+        callable(sniff) and callable(read),
+        f"The reader {name!r} needs sniff(path, head), and read_regions(path) or read(paths).",
+    )
+    extras = (getattr(source, extra, None) for extra in ("companions", "read_spectra"))
+    return Reader(name, sniff, read, by_file, *extras)

@@ -1,0 +1,62 @@
+"""The choice of a reader by the content of files."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from hyperspec.errors import HyperspecError, require
+from hyperspec.io.registry import Reader, load_reader, reader_names
+
+_HEAD_BYTES = 16384
+_SNIFF_ALL_UP_TO = 100
+_NUMERALS = b"0123456789+-.,;eE \t\r\n"
+_UNSIGNED_FORMATS = ("text", "xsp")
+
+
+def head_of(file: Path, size: int = _HEAD_BYTES) -> bytes:
+    try:
+        with open(file, "rb", buffering=0) as stream:
+            return stream.read(size)
+    except OSError as error:
+        raise HyperspecError(f"Cannot read {file}: {error.strerror}. Check the file.") from error
+
+
+def find_reader(files: Sequence[Path], format: str | None = None) -> tuple[Reader, list[Path]] | None:
+    """The first reader that recognises any of these files, and those that it recognises."""
+    samples = {file: head for file in _one_of_each_kind(files) if (head := head_of(file))}
+    for name in [format] if format else reader_names():
+        reader = load_reader(name)
+        chosen = [file for file, head in samples.items() if reader.sniff(file, head)]
+        if chosen and len(files) > _SNIFF_ALL_UP_TO:
+            chosen = [file for file in files if (head := head_of(file)) and reader.sniff(file, head)]
+        if chosen:
+            return reader, chosen
+    return None
+
+
+def choose_reader(files: Sequence[Path], format: str | None, shown: str) -> tuple[Reader, list[Path]]:
+    """As `find_reader`, but none is an error. `shown` names the source in it."""
+    if found := find_reader(files, format):
+        return found
+    require(any(head_of(file, 1) for file in files), f"{shown} is empty. Copy or export it again.")
+    if format in _UNSIGNED_FORMATS and len(files) == 1:  # no signature marks these, so the user's word counts
+        return load_reader(format), list(files)
+    if format:
+        raise HyperspecError(f"{shown} holds no {format} data. Leave out format= to choose by content.")
+    hint = " Open the .hdr file beside it." if files[0].suffix.lower() == ".xim" else ""
+    raise HyperspecError(
+        f"{shown} is in no format that hyperspec reads ({', '.join(['zarr', *reader_names()])})."
+        + (hint or " Check that it is whole, or export it in one of these.")
+    )
+
+
+def _one_of_each_kind(files: Sequence[Path]) -> Sequence[Path]:
+    """Files whose names and first bytes differ in numbers alone need not all be shown to every reader."""
+    if len(files) <= _SNIFF_ALL_UP_TO:
+        return files
+    kinds: dict[tuple[str, bytes], list[Path]] = {}
+    for file in files:
+        kind = re.sub(r"\d+", "", file.name), head_of(file, 256).translate(None, _NUMERALS)
+        kinds.setdefault(kind, []).append(file)
+    # Several of a kind, since any one of them may be damaged.
+    return [file for same in kinds.values() for file in same[:: len(same) // 4 + 1]]
