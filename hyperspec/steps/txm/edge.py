@@ -53,13 +53,7 @@ def normalize_edge(
         0 to 3. Degree 0 is the window's mean, which noisy pixels and short windows need.
     """
     signal, dim, axis = signal_of(ds), spectral_dim(ds), axis_values(ds)
-    require({pre_degree, post_degree} <= {0, 1, 2, 3}, "pre_degree and post_degree must be 0, 1, 2 or 3.")
-    below = window_indices(ds, pre, "pre", pre_degree + 1)
-    above = window_indices(ds, post, "post", post_degree + 1)
-    require(
-        axis[below].max() < axis[above].min(),
-        f"pre={pre} must lie wholly below post={post}. Swap or move the windows.",
-    )
+    below, above = edge_windows(ds, pre, post, pre_degree, post_degree)
     if e0 is None:
         edge = _steepest_rise(signal, dim, axis, axis[below].max(), axis[above].min())
         # Finding the edge while the cube is written saves a pass, if no block has to wait for its fit.
@@ -68,12 +62,8 @@ def normalize_edge(
     else:
         window_indices(ds, e0, "e0")
         edge = xr.DataArray(e0)
-    origin = float(axis[below].mean())
-    pre_fit = _polynomial(ds, below, pre_degree, origin)
-    post_fit = _polynomial(ds, above, post_degree, origin)
-    terms = max(pre_degree, post_degree) + 1
-    rise = _padded(post_fit, terms) - _padded(pre_fit, terms)
-    pre_fit, rise = (checkpoint(_chunked_like(fit, signal), "fitting the edge") for fit in (pre_fit, rise))
+    origin, pre_fit, rise = edge_polynomials(ds, below, above, pre_degree, post_degree)
+    terms = rise.sizes["term"]
     jump = sum((rise.isel(term=j) * (edge - origin) ** j for j in range(1, terms)), rise.isel(term=0))
     normalised = map_arrays(
         functools.partial(_normalise, axis=signal.dims.index(dim)),
@@ -90,6 +80,36 @@ def normalize_edge(
         edge_jump=labelled(jump.astype(float_dtype(signal.dtype)), units_of(signal), "Edge jump"),
         e0=labelled(edge, axis_units(ds), "Edge energy of the normalisation"),
     )
+
+
+def edge_windows(
+    ds: xr.Dataset, pre: Window, post: Window, pre_degree: int, post_degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the windows below and above an edge, if they can carry polynomials of these degrees."""
+    axis = axis_values(ds)
+    require({pre_degree, post_degree} <= {0, 1, 2, 3}, "pre_degree and post_degree must be 0, 1, 2 or 3.")
+    below = window_indices(ds, pre, "pre", pre_degree + 1)
+    above = window_indices(ds, post, "post", post_degree + 1)
+    require(
+        axis[below].max() < axis[above].min(),
+        f"pre={pre} must lie wholly below post={post}. Swap or move the windows.",
+    )
+    return below, above
+
+
+def edge_polynomials(
+    ds: xr.Dataset, below: np.ndarray, above: np.ndarray, pre_degree: int, post_degree: int
+) -> tuple[float, xr.DataArray, xr.DataArray]:
+    """An origin, and each spectrum's `pre(E)` and `post(E) - pre(E)` in powers of `E - origin`."""
+    origin = float(axis_values(ds)[below].mean())
+    pre_fit = _polynomial(ds, below, pre_degree, origin)
+    post_fit = _polynomial(ds, above, post_degree, origin)
+    terms = max(pre_degree, post_degree) + 1
+    rise = _padded(post_fit, terms) - _padded(pre_fit, terms)
+    pre_fit, rise = (
+        checkpoint(_chunked_like(fit, ds["signal"]), "fitting the edge") for fit in (pre_fit, rise)
+    )
+    return origin, pre_fit, rise
 
 
 def _polynomial(ds: xr.Dataset, indices: np.ndarray, degree: int, origin: float) -> xr.DataArray:

@@ -19,7 +19,7 @@ from hyperspec.steps.txm.incident import Region
 @step
 def absorbance(
     ds: xr.Dataset,
-    stray_light: float = 0.0,
+    stray_light: float | xr.Dataset = 0.0,
     base: float | Literal["e"] = 10,
     i0: Literal["auto"] | Region | xr.DataArray | np.ndarray | None = None,
     *,
@@ -35,6 +35,7 @@ def absorbance(
     ----------
     stray_light
         Stray light as a share of the incident beam. Raising it raises the absorbance of thick regions most.
+        It may be the result of `calibrate_stray_light`, or the path of a saved one.
     base
         10, or "e" for the optical density of aXis2000 and MANTiS.
     i0
@@ -45,6 +46,8 @@ def absorbance(
         A region, given in the same way. Each frame is rescaled so that the region has zero absorbance.
     """
     signal, quantity = signal_of(ds), signal_of(ds).attrs.get("quantity")
+    if isinstance(stray_light, xr.Dataset):
+        stray_light = _calibrated(stray_light)
     require(
         0 <= stray_light < 1, f"stray_light is a share of the beam, from 0 to below 1, not {stray_light:g}."
     )
@@ -89,6 +92,14 @@ def absorbance(
     result = result.drop_vars(["flat", "dark", "flat_exposure", "flat_current"], errors="ignore")
     in_use = {dim for variable in result.data_vars.values() for dim in variable.dims}
     return result.drop_dims([dim for dim in result.dims if dim not in in_use])
+
+
+def _calibrated(calibration: xr.Dataset) -> float:
+    require(
+        "kappa" in calibration and calibration["kappa"].size == 1,
+        "stray_light must be a number, or a result of calibrate_stray_light, which holds one 'kappa'.",
+    )
+    return float(calibration["kappa"].values.item())
 
 
 def _beam_from(
