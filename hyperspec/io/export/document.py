@@ -1,0 +1,86 @@
+"""JSON with results and parameters, in the shape of xarray's `to_dict`, and without NaN literals."""
+
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyperspec.engine.output import staged
+from hyperspec.io.export.cells import spelled, units_in_cells
+from hyperspec.io.export.selection import fetch, finished, spectra_among, warn_left_out
+from hyperspec.provenance import history, input_paths, plain, stamped
+
+_MOST_SPECTRAL_VALUES = 10**6
+_VALUES_AT_ONCE = 2**19
+
+
+def save_json(
+    ds: xr.Dataset, path: str | os.PathLike[str], overwrite: bool, variables: list[str] | None
+) -> None:
+    names = variables or list(map(str, ds.data_vars))
+    left = [name for name in spectra_among(ds, names) if ds[name].size > _MOST_SPECTRAL_VALUES]
+    if variables or left == names:
+        left = []
+    names = [name for name in names if name not in left]
+    with staged(path, overwrite, input_paths(ds)) as file, finished(ds, names, file.parent) as ready:
+        attrs = dict(stamped(ds).attrs)
+        recipe = json.loads(attrs.pop("hyperspec_recipe"))
+        head = {
+            "steps": history(ds),
+            "input": {**json.loads(attrs.pop("hyperspec_input")), "options": recipe["input"]},
+            "versions": json.loads(attrs.pop("hyperspec_versions")),
+            "attrs": attrs,
+            "dims": dict(ready.sizes),
+        }
+        with open(file, "w", encoding="ascii") as stream:
+            stream.write("{\n" + "".join(f'"{key}": {_strict(value)},\n' for key, value in head.items()))
+            stream.writelines(_group("coords", ready.coords))
+            stream.write(",\n")
+            stream.writelines(_group("data_vars", ready.data_vars))
+            stream.write("\n}\n")
+    warn_left_out(path, left, "Large spectra are written only when variables= (--variable) names them.")
+
+
+def _strict(value: Any) -> str:
+    """JSON has no infinity, and an open bound is not a missing one: parameters spell it out."""
+    spelling = {"NaN": None, "Infinity": "inf", "-Infinity": "-inf"}
+    return json.dumps(json.loads(json.dumps(plain(value)), parse_constant=spelling.get))
+
+
+def _group(key: str, arrays: Mapping[Any, xr.DataArray]) -> Iterator[str]:
+    yield f'"{key}": {{'
+    for index, (name, array) in enumerate(arrays.items()):
+        attrs = {**array.attrs, "units": units_in_cells(array)} if array.dtype.kind == "m" else array.attrs
+        yield f"{',' if index else ''}\n  {json.dumps(str(name))}: "
+        yield f'{{"dims": {_strict(array.dims)}, "attrs": {_strict(attrs)}, "data": '
+        yield from _nested(array.variable)
+        yield "}"
+    yield "\n}"
+
+
+def _nested(variable: xr.Variable) -> Iterator[str]:
+    if variable.size <= _VALUES_AT_ONCE:
+        yield _listed(fetch(variable, {}))
+        return
+    step = _VALUES_AT_ONCE // math.prod(variable.shape[1:])
+    for start in range(0, variable.shape[0], step or 1):
+        yield ", " if start else "["
+        if step:
+            yield _listed(fetch(variable, {variable.dims[0]: slice(start, start + step)}))[1:-1]
+        else:
+            yield from _nested(variable[start])
+    yield "]"
+
+
+def _listed(values: np.ndarray) -> str:
+    if values.dtype.kind == "m":
+        values = np.asarray(values / np.timedelta64(1, "s"))
+    if values.dtype.kind == "f":
+        values = np.where(np.isfinite(values), values.astype(object), np.array(None))
+    elif values.dtype.kind not in "iub":
+        values = np.array(spelled(values), object).reshape(values.shape)
+    return json.dumps(values.tolist(), allow_nan=False)

@@ -1,0 +1,61 @@
+"""Wide CSV, as PRISMA reads and writes it: the axis in the first column, then a column for each spectrum.
+
+PRISMA ignores the corner cell, so that says what the table holds, as in
+`raman_shift (1/cm) | signal [counts] | by y (um) | by x (um)`.
+"""
+
+import itertools
+from collections.abc import Hashable
+from pathlib import Path
+
+import xarray as xr
+
+from hyperspec.io.export import cells
+from hyperspec.io.export.selection import fetch
+
+_VALUES_AT_ONCE = 2**23
+TEXT, DATE = "text", "date"
+
+
+def label_names(ds: xr.Dataset, axis: str) -> tuple[list[Hashable], list[str]]:
+    """What labels the columns, and the coordinates of the spectra for which the headings have no room."""
+    dims = [dim for dim in next(iter(ds.data_vars.values())).dims if dim != axis]
+    others = [n for n, coord in ds.coords.items() if n not in dims and coord.dims and axis not in coord.dims]
+    if len(dims) == 1 and not cells.is_text(ds[dims[0]].variable):  # scattered points keep their positions
+        return [*dims, *others], []
+    return dims, list(map(str, others))
+
+
+def write_wide(ds: xr.Dataset, axis: str, file: Path) -> None:
+    keys = [ds[name] for name in label_names(ds, axis)[0]]
+    dims = [key.name for key in keys if key.name in ds.dims]
+    corner = [cells.dimension_heading(ds[axis]), *map(cells.variable_heading, ds.data_vars.values())]
+    corner += [f"{'by' if k.name in dims else 'with'} {cells.plain_name(k.name)} ({_kind(k)})" for k in keys]
+    labels = _labels(keys, grid=len(dims) > 1)
+    # The first variable's columns carry the bare labels, so that a file of one variable is plain PRISMA.
+    headings = [" | ".join(corner), *(labels or [str(next(iter(ds.data_vars)))])]
+    for name in map(cells.plain_name, list(ds.data_vars)[1:]):
+        headings += [f"{name}: {label}" for label in labels] or [name]
+    bare = len(labels) if len(keys) == 1 and not cells.is_text(keys[0].variable) else 0
+    variables = [array.variable.transpose(axis, *dims) for array in ds.data_vars.values()]
+    positions = cells.cells_of(ds[axis].values)
+    step = max(1, _VALUES_AT_ONCE // len(headings))
+    with cells.open_csv(file, headings) as stream:
+        stream.write(",".join(h if 0 < i <= bare else cells.quoted(h) for i, h in enumerate(headings)) + "\n")
+        for start in range(0, len(positions), step):
+            bands = [fetch(variable, {axis: slice(start, start + step)}) for variable in variables]
+            for position, *rows in zip(positions[start : start + step], *bands, strict=True):
+                stream.write(",".join([position, *(",".join(cells.cells_of(row)) for row in rows)]) + "\n")
+
+
+def _kind(key: xr.DataArray) -> str:
+    if cells.is_text(key.variable):
+        return TEXT
+    return DATE if key.dtype.kind == "M" else cells.units_in_cells(key)
+
+
+def _labels(keys: list[xr.DataArray], grid: bool) -> list[str]:
+    if len(keys) < 2:
+        return cells.spelled(keys[0].values) if keys else []
+    parts = [[f"{cells.plain_name(key.name)}={label}" for label in cells.spelled(key.values)] for key in keys]
+    return [" ".join(row) for row in (itertools.product(*parts) if grid else zip(*parts, strict=True))]
