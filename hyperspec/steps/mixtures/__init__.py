@@ -1,3 +1,5 @@
 """Reference spectra fitted to each spectrum, and the composition that follows."""
 
-__all__: list[str] = []
+from hyperspec.steps.mixtures.unmixing import unmix, unmix_model
+
+__all__ = ["unmix", "unmix_model"]

@@ -1,0 +1,204 @@
+"""The linear model of a mixture, factored once so that each spectrum reduces to a few numbers."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from hyperspec.errors import HyperspecError, require, warn
+from hyperspec.kernels import nonnegative, projection
+from hyperspec.kernels.nonnegative import Problem, Response
+from hyperspec.steps.mixtures.references import Library, listed
+
+_COLLINEAR = 1e-5  # share of a reference that no other explains, below which its weight is arbitrary
+_ALIKE = 3e-3
+_ROUNDING = 1e-6
+_FALSE_SIGNAL = 1e-7  # chance that noise passes for a signal
+
+Fit = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""`compounds`, `quality` and `status`, as `nonnegative.solve` fills them."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """References with non-negative weights, and background rows of any sign, on the axis of the data."""
+
+    axis: np.ndarray
+    references: np.ndarray
+    background: np.ndarray
+    sum_to_one: bool = False
+
+    def on(self, points: np.ndarray) -> "Design":
+        """The same model on some of the points."""
+        return Design(
+            self.axis[points], self.references[:, points], self.background[:, points], self.sum_to_one
+        )
+
+    @functools.cached_property
+    def background_basis(self) -> np.ndarray:
+        return _orthonormal(self.background)
+
+    @functools.cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        columns, triangle = np.linalg.qr(_without(self.references, self.background_basis).T)
+        return columns.T, triangle
+
+    def is_solvable(self) -> bool:
+        if self.axis.size < len(self.references) + len(self.background) + 3:
+            return False
+        sizes = np.linalg.norm(self._factors[1], axis=0)
+        return bool(
+            (sizes > _ROUNDING * np.linalg.norm(self.references, axis=1)).all()
+            and self.weakest_combination()[0] > _COLLINEAR
+        )
+
+    def weakest_combination(self) -> tuple[float, np.ndarray]:
+        """The size of the smallest sum of references, each of size 1 without background, and its weights."""
+        triangle = self._factors[1]
+        _, sizes, combinations = np.linalg.svd(triangle / np.linalg.norm(triangle, axis=0))
+        return sizes[-1], combinations[-1]
+
+    @functools.cached_property
+    def _prepared(self) -> tuple[Problem, np.ndarray, np.ndarray, np.ndarray]:
+        rows, triangle = self._factors
+        fitted = np.vstack([self.background_basis, rows])
+        line = _orthonormal(polynomials(self.axis, 1), self.background_basis)
+        extra = _orthonormal(line, fitted)
+        tested = np.vstack([rows, extra])
+        distinct = _orthonormal(np.eye(len(tested)), line @ tested.T)
+        if not len(distinct):  # the references are straight lines themselves
+            distinct = np.eye(len(tested))
+        solution = np.linalg.inv(triangle)
+        covariance, offset = solution @ solution.T, np.zeros(len(rows))
+        if self.sum_to_one:
+            offset = covariance.sum(axis=0) / covariance.sum()
+            solution = solution - np.outer(offset, solution.sum(axis=0))
+            covariance = solution @ solution.T
+        freedom = self.axis.size - len(fitted) - len(extra)
+        significance = _significance(len(rows), freedom) * (self.axis.size - len(fitted)) / freedom
+        matrices = (np.ascontiguousarray(m) for m in (triangle, solution, offset, covariance, distinct))
+        problem = Problem(
+            len(self.background_basis), *matrices, self.axis.size, significance, self.sum_to_one
+        )  # type: ignore[call-arg,arg-type]
+        # The noise that matters is that where the references differ, which with shot noise is above the mean.
+        emphasis = (rows**2).sum(axis=0)
+        emphasis /= emphasis @ (1 - (fitted**2).sum(axis=0))
+        return problem, _padded(np.vstack([fitted, extra])), _padded(fitted), _padded(emphasis[None])[0]
+
+    def fit(self, spectra: np.ndarray, response: Response) -> Fit:
+        """Fit each row on its finite points, if those are at least half and tell the references apart."""
+        compounds, quality, status = self._fit_whole(spectra, response)
+        for rows, part, points in self.parts(spectra, np.flatnonzero(status == nonnegative.NO_DATA)):
+            fit = part._fit_whole(np.ascontiguousarray(spectra[np.ix_(rows, points)]), response)
+            compounds[:, rows], quality[:, rows], status[rows] = fit
+        return compounds, quality, status
+
+    def parts(
+        self, spectra: np.ndarray, rows: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, "Design", np.ndarray]]:
+        """Each group of these rows with the same finite points, the model on those, and the points."""
+        finite = np.isfinite(spectra[rows])
+        enough = 2 * finite.sum(axis=1) >= self.axis.size
+        rows, finite = rows[enough], finite[enough]
+        groups: dict[bytes, list[int]] = {}
+        for index, pattern in enumerate(np.packbits(finite, axis=1)):
+            groups.setdefault(pattern.tobytes(), []).append(index)
+        for members in groups.values():
+            points = np.flatnonzero(finite[members[0]])
+            part = self.on(points)
+            if part.is_solvable():
+                yield rows[members], part, points
+
+    def _fit_whole(self, spectra: np.ndarray, response: Response) -> Fit:
+        problem, basis, fitted, emphasis = self._prepared
+        count, dtype = len(spectra), spectra.dtype
+        compounds, quality = np.empty((4, count, len(self.references)), dtype), np.empty((3, count), dtype)
+        status = np.empty(count, np.uint8)
+        spare = count + projection.SPECTRA_AT_ONCE
+        scores, sums = np.empty((spare, len(basis))), np.empty((spare, 3))
+        if spectra.flags.f_contiguous and not spectra.flags.c_contiguous:
+            summarise, block = projection.summarise_columns, spectra.T
+        else:
+            summarise, block = projection.summarise_rows, np.ascontiguousarray(spectra)
+        block = block.view()
+        block.flags.writeable = False  # else Numba compiles once for each kind
+        summarise(block, basis, fitted.astype(dtype), emphasis.astype(dtype), scores, sums)
+        nonnegative.solve(scores, sums, problem, response, compounds, quality, status)
+        return compounds, quality, status
+
+
+def checked_design(
+    axis: np.ndarray, references: Library, degree: int | None, nuisance: Library, sum_to_one: bool = False
+) -> Design:
+    """The model, or an error that names the references that cannot be told apart."""
+    require(degree is None or degree >= 0, f"background_degree must be 0 or more, or None, not {degree}.")
+    terms = len(references.names) + len(nuisance.names) + (0 if degree is None else degree + 1)
+    require(
+        np.unique(axis).size >= terms + 3,
+        f"The model has {terms} terms and needs at least {terms + 3} points, but the axis has "
+        f"{np.unique(axis).size}. Use fewer references, a lower background_degree or a wider range.",
+    )
+    design = Design(
+        axis, references.values, np.vstack([polynomials(axis, degree), nuisance.values]), sum_to_one
+    )
+    names = np.array(references.names, object)
+    left = np.linalg.norm(_without(references.values, design.background_basis), axis=1)
+    empty = left <= _ROUNDING * np.linalg.norm(references.values, axis=1)
+    if empty.any():
+        raise HyperspecError(
+            f"Nothing is left of {listed(names[empty])} in references: zero on this range, or collinear with "
+            "the background polynomial and nuisance spectra. Leave it out, or fit less background."
+        )
+    size, combination = design.weakest_combination()
+    involved = listed(names[np.abs(combination) > 1e-3 * np.abs(combination).max()])
+    require(
+        size > _COLLINEAR,
+        f"The references {involved} are collinear: on this range, and apart from the background, one is a "
+        "combination of the others. Leave one out, or use a range where they differ.",
+    )
+    if size < _ALIKE:
+        warn(f"The references {involved} are nearly collinear. Look at the standard errors of their weights.")
+    return design
+
+
+def plain_response(count: int) -> Response:
+    """Shares of the plain sum of weights, with no rule for minor compounds."""
+    return Response(np.ones(count), np.zeros((count, count)), np.zeros(count), np.zeros(count))
+
+
+def polynomials(axis: np.ndarray, degree: int | None) -> np.ndarray:
+    """Legendre polynomials over the range of the axis, as rows."""
+    if degree is None:
+        return np.empty((0, axis.size))
+    return np.polynomial.legendre.legvander(2 * (axis - axis.min()) / np.ptp(axis) - 1, degree).T
+
+
+@functools.cache
+def _significance(terms: int, freedom: int) -> float:
+    from scipy.special import fdtri
+
+    return float(terms * fdtri(terms, freedom, 1 - _FALSE_SIGNAL))
+
+
+def _without(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    for _ in range(2):  # the second pass removes the rounding of the first
+        rows = rows - rows @ basis.T @ basis
+    return rows
+
+
+def _orthonormal(rows: np.ndarray, apart_from: np.ndarray | None = None) -> np.ndarray:
+    """A basis of what the rows span, beyond the orthonormal rows of `apart_from`."""
+    sizes = np.linalg.norm(rows, axis=1)
+    rows = rows[sizes > 0] / sizes[sizes > 0, None]
+    if not len(rows):
+        return rows
+    _, sizes, basis = np.linalg.svd(rows if apart_from is None else _without(rows, apart_from), False)
+    return basis[sizes > _ROUNDING]
+
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    steps = (projection.ROWS_AT_ONCE, projection.POINTS_AT_ONCE)
+    padded = np.zeros([size + -size % step for size, step in zip(rows.shape, steps, strict=True)])
+    padded[: len(rows), : rows.shape[1]] = rows
+    return padded

@@ -1,0 +1,28 @@
+import numpy as np
+import xarray as xr
+
+from tests.contract.case import Case
+
+AXIS = 400 + 300 * np.linspace(0.1, 1, 120) ** 1.2
+GRID = np.linspace(400, 710, 400)
+
+
+def bands(axis):
+    return 1 / (1 + ((axis - np.array([[480], [540], [620]])) / 12) ** 2)
+
+
+REFERENCES = xr.DataArray(bands(GRID), {"compound": ["a", "b", "c"], "raman_shift": GRID})
+SOLVENT = xr.DataArray(np.exp(-(((GRID - 580) / 40) ** 2)), {"raman_shift": GRID})
+
+
+def mixtures():
+    rng = np.random.default_rng(0)
+    values = rng.uniform(-0.2, 1, (4, 5, 3)).clip(0) @ bands(AXIS) + rng.normal(0.3, 0.01, (4, 5, AXIS.size))
+    return xr.Dataset({"signal": (("y", "x", "raman_shift"), values)}, {"raman_shift": AXIS})
+
+
+CASES = [
+    Case("unmix", mixtures, {"references": REFERENCES, "background_degree": 1, "nuisance": SOLVENT}),
+    Case("unmix", mixtures, {"references": REFERENCES, "sum_to_one": True}),
+    Case("unmix_model", lambda: mixtures().hs.unmix(REFERENCES, 1, SOLVENT)),
+]
