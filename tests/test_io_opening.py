@@ -40,7 +40,7 @@ def test_a_damaged_lookalike_is_reported(spectrum):
         hyperspec.open_dataset(spectrum.parent)
 
 
-@pytest.mark.parametrize("axis", ["energy", "delay"])
+@pytest.mark.parametrize("axis", ["raman_shift", "delay"])
 def test_axis_names_the_dimension(spectrum, axis):
     assert hyperspec.spectral_dim(hyperspec.open_dataset(spectrum, axis=axis)) == axis
 

@@ -46,7 +46,7 @@ def test_spellings(write, text):
         ("700\t1,234\n701\t2,345", "decimals or thousands"),
         ("700.5\t1,234\n701.5\t2", "decimal mark"),
         ("700\t1,234.5\n701\t2", "line 1"),
-        ("700 n/a\n701 2\n702 3", "line 1"),
+        ("700 2x\n701 2\n702 3", "line 1"),
         ("E,I\nn/a,1\n701,2\n702,3", "line 2"),
         ("E,I\nabout 700,1\n701,2\n702,3", "line 2"),
         ("E,I\n700*,1\n701,2\n702,3", "line 2"),
@@ -55,7 +55,6 @@ def test_spellings(write, text):
         ("1 5\n2 6\n1 7", "changes direction"),
         ("700 1\n701", "line 2 has 1 values"),
         ("700 1\nsecond scan\n700 2", "line 2"),
-        ("700 1 2\n701 1 2", "column="),
         ("700\n701", "one column"),
         ("700,1\n,2\n702,3", "empty or NaN"),
     ],
@@ -76,13 +75,13 @@ def test_options_settle_doubt(write):
         ("# Energy (keV)  I0", "energy", "eV", [1000, 2000]),
         ("Raman shift (cm-1)\tCounts", "raman_shift", "1/cm", [1, 2]),
         ("wavelength_um,counts", "wavelength", "um", [1, 2]),
-        ("counts,energy", "energy", "eV", [5, 6]),
+        ("counts,energy", "energy", "eV", [500, 600]),
         ("Energy,I0\nkeV,counts", "energy", "eV", [1000, 2000]),
         ("x y", "channel", "1", [1, 2]),
     ],
 )
 def test_header_names_the_axis(write, header, dim, units, axis):
-    ds = hyperspec.open_dataset(write(f"{header}\n1 5\n2 6\n"))
+    ds = hyperspec.open_dataset(write(f"{header}\n1 500\n2 600\n"))
     assert (ds[dim].values.tolist(), ds[dim].units) == (axis, units)
     assert "quantity" not in ds.signal.attrs
 

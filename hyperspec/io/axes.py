@@ -6,6 +6,9 @@ import xarray as xr
 from hyperspec.errors import require, suggest, warn
 from hyperspec.model import SPECTRAL_AXES, axis_coordinate, find_spectral_dim, signal_of
 
+UNITS_ASSUMED = "units_assumed"
+"""Marks, between a reader and `with_axis`, an axis that the file names without giving its units."""
+
 _ENERGIES = ("energy", "binding_energy", "kinetic_energy")
 # What a file's own word for its axis leaves open.
 _MAY_MEAN = {"wavenumber": ("raman_shift",), "raman_shift": ("wavenumber",), "energy": _ENERGIES}
@@ -21,13 +24,15 @@ def in_standard_units(values: np.ndarray, units: str | None) -> tuple[np.ndarray
 
 def with_axis(ds: xr.Dataset, axis: str | None, units: str | None) -> xr.Dataset:
     """Apply the options `axis` and `axis_units`, which add to what the file says but cannot overrule it."""
+    dim = find_spectral_dim(ds["signal"]) if "signal" in ds else None
+    assumed = dim in ds.coords and ds[dim].attrs.get(UNITS_ASSUMED)
+    if axis is None and units is None and not assumed:
+        return ds
     signal = signal_of(ds)
-    dim = find_spectral_dim(signal)
     if axis is not None and axis != dim and axis in signal.dims:
         ds, dim = ds.assign(signal=signal.assign_attrs(spectral_dim=axis)), axis
     require(dim is not None, f"axis={axis!r} is no dimension of signal. {suggest(axis, signal.dims)}")
     stated = ds[dim].attrs.get("units", "1")
-    assumed = stated == "1" or ds[dim].attrs.get("units_assumed")
     name = axis or str(dim)
     if name != dim:
         require(
@@ -38,26 +43,26 @@ def with_axis(ds: xr.Dataset, axis: str | None, units: str | None) -> xr.Dataset
         ds = ds.rename({dim: name})
         if name not in SPECTRAL_AXES or "spectral_dim" in signal.attrs:
             ds = ds.assign(signal=ds["signal"].assign_attrs(spectral_dim=name))
-    if name not in ds.coords or (name == dim and units is None):
+    if name not in ds.coords or (name == dim and units is None and not assumed):
         require(units is None, f"axis_units={units!r} has no axis values to apply to. Leave it out.")
         return ds
     values = ds[name].values
-    if not assumed:
+    if stated != "1" and not assumed:
         require(
             units in (None, stated),
             f"axis_units={units!r} contradicts the file, whose axis is read in {stated}. Leave it out.",
         )
         units = stated
     elif units is None:
-        warn_if_kev(name, values, "The file")
+        _warn_if_kev(name, values)
     return ds.assign_coords({name: axis_coordinate(name, *in_standard_units(values, units))})
 
 
-def warn_if_kev(dim: str, values: np.ndarray, shown: object) -> None:
+def _warn_if_kev(dim: str, values: np.ndarray) -> None:
     """Energies without units are taken as eV, which is doubtful where they are as small as edges in keV."""
     if dim == "energy" and values.min() > 0 and values.max() < _HIGHEST_EDGE_IN_KEV:
         warn(
-            f"{shown} gives no units for its energies, {values.min():g} to {values.max():g}, and they are "
+            f"The file gives no units for its energies, {values.min():g} to {values.max():g}, and they are "
             "taken as eV. Pass axis_units='keV' to convert them, or axis_units='eV' to confirm."
         )
 

@@ -1,6 +1,8 @@
 """Formats with one measurement a file: its regions, and series of such files."""
 
+import collections
 import contextlib
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -80,6 +82,7 @@ def _members(
 ) -> list[Path]:
     companions = {c for path in chosen for c in reader.companions(path)} if reader.companions else set()
     files = [file for file in files if file not in companions]
+    chosen = chosen if listed else _main_kind(chosen)
     suffixes, taken = {file.suffix.lower() for file in chosen}, set(chosen)
     members = [file for file in files if listed or file in taken or file.suffix.lower() in suffixes]
     if not listed and len(chosen) == 1:
@@ -88,8 +91,19 @@ def _members(
         members = [file for file in members if file not in strays]
     taken = set(members)
     if others := _recognised([file for file in files if file not in taken], format):
-        warn(f"Read the {reader.name} files, and not {_some([p.name for p in others])}. A list joins all.")
+        warn(f"Left out {_some([file.name for file in others])}, unlike the rest. List files to join them.")
     return members
+
+
+def _main_kind(files: Sequence[Path]) -> Sequence[Path]:
+    """Where most files share a suffix, those and their namesakes: a log beside them is no spectrum."""
+    suffixes = [re.sub(r"\d+", "", file.suffix.lower()) for file in files]
+    main, count = collections.Counter(suffixes).most_common(1)[0]
+    if count == len(files) or 2 * count <= len(files):
+        return files
+    stems = [re.sub(r"\d+", "", file.stem) for file in files]
+    usual = {stem for stem, suffix in zip(stems, suffixes, strict=True) if suffix == main}
+    return [file for file, stem in zip(files, stems, strict=True) if stem in usual]
 
 
 def warn_of_lookalikes(files: Sequence[Path], chosen: Sequence[Path], name: str) -> None:
@@ -116,6 +130,7 @@ def _outcomes(
 ) -> Iterator[tuple[Path, Outcome]]:
     """Each file's regions, or what is wrong with it."""
     taken = set(chosen)
+    chosen = [path for path in members if path in taken]
     for path in members:
         if path not in taken or not reader.read_spectra:
             try:

@@ -97,8 +97,7 @@ def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: 
     given = {key: value for key, value in given.items() if value is not None}
     opened = {}
     for name, ds in regions.items():
-        if axis is not None or axis_units is not None:
-            ds = with_axis(ds, axis, axis_units)
+        ds = with_axis(ds, axis, axis_units)
         if flat is not None or dark is not None:
             from hyperspec.io.flats import attach
 

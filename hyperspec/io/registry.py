@@ -31,6 +31,8 @@ READERS = {
     "netcdf": "hyperspec.io.netcdf",
     **vendor.READERS,
     "xdi": "hyperspec.io.xdi",
+    "xlsx": "hyperspec.io.tables.workbook",
+    "witec_text": "hyperspec.io.tables.witec",
     "xsp": "hyperspec.io.xsp",
     "text": "hyperspec.io.columns",
 }

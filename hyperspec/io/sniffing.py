@@ -7,13 +7,13 @@ from pathlib import Path
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.registry import Reader, load_reader, reader_names
 
-_HEAD_BYTES = 16384
+HEAD_BYTES = 16384
 _SNIFF_ALL_UP_TO = 100
 _NUMERALS = b"0123456789+-.,;eE \t\r\n"
 _UNSIGNED_FORMATS = ("text", "xsp")
 
 
-def head_of(file: Path, size: int = _HEAD_BYTES) -> bytes:
+def head_of(file: Path, size: int = HEAD_BYTES) -> bytes:
     try:
         with open(file, "rb", buffering=0) as stream:
             return stream.read(size)

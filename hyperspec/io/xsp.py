@@ -5,8 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from hyperspec.errors import require
-from hyperspec.io.columns import spectrum
-from hyperspec.io.registry import only_file
+from hyperspec.io.tables.spectra import spectrum, warn_if_unsorted
 from hyperspec.io.text import holds_numbers, read_numbers
 
 
@@ -15,14 +14,14 @@ def sniff(path: Path, head: bytes) -> bool:
     return path.suffix.lower() == ".xsp" and holds_numbers(head)
 
 
-def read(paths: list[Path], *, decimal: str | None = None) -> xr.Dataset:
-    path = only_file(paths, ".xsp")
+def read_regions(path: Path, *, decimal: str | None = None) -> dict[str, xr.Dataset]:
     values = read_numbers(path, decimal)
     require(
         values.shape[1] == 2,
         f"{path} has {values.shape[1]} columns, not energy and count rate. "
         "Open it with format='text' and column=.",
     )
-    ds = spectrum(path, values[:, 0], values[:, 1], "energy", "eV")
+    warn_if_unsorted(path.name, values[:, 0])
+    ds = spectrum(path, values[:, 0], values[:, 1], ("energy", "eV")).to_dataset()
     ds["signal"].attrs = {"units": "counts/ms", "long_name": "Count rate"}
-    return ds
+    return {path.stem: ds}

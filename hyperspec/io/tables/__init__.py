@@ -1,0 +1,1 @@
+"""Tables of numbers as text or workbooks: their cells, rows, headers and layouts."""

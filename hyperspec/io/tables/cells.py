@@ -1,0 +1,104 @@
+"""One line of a table: how it splits into cells, and which cells are numbers."""
+
+import csv
+import re
+from collections.abc import Sequence
+
+COMMENTS = ("#", "%", "!", "*", "//", ";")
+NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
+STARTS_LIKE_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
+_MISSING = re.compile(r"n/?a|null|none|nan|-{1,3}|", re.IGNORECASE)
+_NUMBER_IN_ANY_SPELLING = re.compile(r"[+-]?[.,]?\d[\d.,'\u2019\se+-]*", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")
+_SPOILT_NUMBER = re.compile(r"n/?a|null|none|\W*|#\S+|(\w+ |\W*)\d[^:]*", re.IGNORECASE)
+_NOT_PLAIN = re.compile(r"[^0-9.,eE+\-|]")
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line, empty ones included. A delimiter of None is white space."""
+    if '"' not in line and "'" not in line:
+        return line.split() if delimiter is None else [cell.strip() for cell in line.split(delimiter)]
+    line = line.replace("\t", " ").strip() if delimiter is None else line
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [_unquoted(cell.strip()) for cell in cells]
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1].strip() if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
+
+
+def data_cells(line: str, delimiter: str | None) -> list[str]:
+    """As `split`, but none for a comment or an empty row."""
+    if "#" in line:
+        line = re.split(r"\s#", _SPREADSHEET_ERROR.sub("n/a", line))[0]
+    start = line.lstrip(' \t"')
+    if start.startswith(COMMENTS) and not (delimiter and start.startswith(delimiter)):
+        return []
+    cells = split(line, delimiter)
+    return cells if any(cells) else []
+
+
+def filled(cells: Sequence[str]) -> int:
+    """The number of cells without the empty ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return count
+
+
+def numbers(cells: Sequence[str]) -> list[float] | None:
+    """The cells as numbers, with NaN for missing ones; None unless they are a row of a table."""
+    if not cells or (cells[0] and not NUMBER.fullmatch(cells[0])):
+        return None
+    joined = "|".join(cells)
+    if not _NOT_PLAIN.search(joined) and joined.count("|") == len(cells) - 1:
+        try:
+            return [float(cell or "nan") for cell in joined.replace(",", ".").split("|")]
+        except ValueError:
+            pass
+    values = []
+    for cell in cells:
+        if NUMBER.fullmatch(cell):
+            values.append(float(cell.lower().replace(",", ".").replace("d", "e")))
+        elif _MISSING.fullmatch(cell):
+            values.append(float("nan"))
+        else:
+            return None
+    return values if any(map(NUMBER.fullmatch, cells)) else None
+
+
+def is_misspelt_row(cells: Sequence[str]) -> bool:
+    """Whether these are numbers that cannot be read, as with thousands separators."""
+    return filled(cells) > 1 and all(_NUMBER_IN_ANY_SPELLING.fullmatch(cell) for cell in cells if cell)
+
+
+def is_damaged_row(cells: Sequence[str], width: int) -> bool:
+    """Whether a line next to the table is one of its rows with a bad cell, and no title or footer."""
+    cells = cells[: filled(cells)]
+    numeric = [bool(_NUMBER_IN_ANY_SPELLING.fullmatch(cell)) for cell in cells]
+    if len(cells) < width or not any(numeric):
+        return False
+    spoilt = all(
+        is_number or _SPOILT_NUMBER.fullmatch(c) for is_number, c in zip(numeric, cells, strict=True)
+    )
+    return spoilt or (numeric[0] and 2 * sum(numeric) > width)
+
+
+def find_delimiter(lines: Sequence[str], decimal: str | None) -> str | None:
+    """The cell separator of these lines of data: the one that most of three of them have."""
+    votes = [_delimiter_of(lines[len(lines) * part // 4], decimal) for part in (2, 1, 3)] if lines else [None]
+    return max(votes, key=votes.count)
+
+
+def _delimiter_of(line: str, decimal: str | None) -> str | None:
+    line = _SPREADSHEET_ERROR.sub("n/a", line[:2000]).partition("#")[0].strip(" ")
+    if ";" in line or "|" in line:
+        return ";" if ";" in line else "|"
+    if "," in line and (
+        re.search(r'"\s*,|,\s*"|,\s|\s,|,$', line) or (decimal != "," and len(line.split()) == 1)
+    ):
+        return ","
+    return "\t" if "\t" in line else None

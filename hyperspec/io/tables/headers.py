@@ -1,0 +1,145 @@
+"""What the lines above a table say of its columns."""
+
+import dataclasses
+import re
+
+from hyperspec.io.tables import cells
+from hyperspec.io.tables.rows import Table
+
+Axis = tuple[str, str | None]
+"""A spectral dimension and its units, None where the label gives none."""
+
+_AXIS_NAMES = {
+    "binding_energy": r"binding.?energy|b\.?e\.?(?=\W+k?ev)",
+    "kinetic_energy": r"kinetic.?energy|k\.?e\.?(?=\W+k?ev)",
+    "energy": r"(photon.?)?energy|e(?=\W+k?ev)",
+    "raman_shift": "raman.?shift",
+    "wavenumber": "wave.?numbers?",
+    "wavelength": "wave.?length",
+    "two_theta": "(2|two).?(theta|θ|th)( angle)?",
+    "q": r"q(?=\W|_|$)",
+}
+_AXIS_PATTERNS = {dim: re.compile(rf"({name})(?![a-z])", re.IGNORECASE) for dim, name in _AXIS_NAMES.items()}
+_INVERSE = r"1/{0}|{0}\^?[({{]?(-1|⁻¹|-¹)[)}}]?|inverse.{0}"
+_UNITS = {
+    "1/cm": r"(rel\. ?)?(" + _INVERSE.format("cm") + ")",
+    "1/angstrom": _INVERSE.format("(a|å|ang|angstroms?)"),
+    "1/nm": _INVERSE.format("(nm|nanomet(er|re)s?)"),
+    "degree": "deg(rees?)?|°",
+    "eV": "ev",
+    "keV": "kev",
+    "nm": "nm|nanomet(er|re)s?",
+}
+_DIM_OF_UNITS = {"1/cm": "wavenumber", "eV": "energy", "keV": "energy", "nm": "wavelength"}
+_OTHER_UNITS = re.compile(r"(ccd )?(counts?|cts|cnt|cps)(/\w+)?|a\.? ?u\.?|arb\W.*|[mµu]?[ms]|px|%|-|", re.I)
+_BRACKETS = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
+_LABSPEC_AXIS = re.compile(r"#\s*Axis(Type|Unit)\[(\d)\]\s*=[\s,;]*([^\s,;\"]*)", re.IGNORECASE)
+_SEPARATORS = (r"\t+", r"[\t,;|]", r"\s{2,}", r"\s+(?![(\[])", r"(?<=[)\]])\s+")
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """A column's heading, and its entry in a row of units."""
+
+    text: str = ""
+    unit_row: str = ""
+
+    @property
+    def name(self) -> str:
+        match = _BRACKETS.fullmatch(self.text)
+        return match[1] if match else self.text
+
+    @property
+    def units(self) -> str | None:
+        match = _BRACKETS.fullmatch(self.text)
+        return self.unit_row.strip("()[] ") or (match and (match[2] or match[3])) or None
+
+    @property
+    def signal_units(self) -> str | None:
+        """Brackets after a sample's name hold many things besides units."""
+        units = self.units
+        return units if units and (self.unit_row or _OTHER_UNITS.fullmatch(units)) else None
+
+    @property
+    def axis(self) -> Axis | None:
+        """The axis that a heading such as "Energy (keV)" names."""
+        for dim, pattern in _AXIS_PATTERNS.items():
+            if match := pattern.match(self.text):
+                rest = (self.unit_row or self.text[match.end() :]).strip(" _/,()[]")
+                rest = rest.removeprefix("in ")
+                units = standard_units(rest)
+                if units or not rest:
+                    return dim, units
+                bracketed = self.units == rest or re.fullmatch(r"[mµμunkMGT]?(m|eV|Hz|rad)|Å|A", rest)
+                return (dim, rest) if bracketed and len(rest.split()) == 1 and not rest.isdigit() else None
+        return None
+
+
+def standard_units(text: str) -> str | None:
+    return next((name for name, pattern in _UNITS.items() if re.fullmatch(pattern, text, re.I)), None)
+
+
+def axis_of_units(units: str | None) -> Axis | None:
+    """The axis that units alone point to. WITec writes Raman shifts as "rel. 1/cm"."""
+    name = standard_units(units or "")
+    if name not in _DIM_OF_UNITS or units is None:
+        return None
+    return "raman_shift" if units.lower().startswith("rel") else _DIM_OF_UNITS[name], name
+
+
+def column_labels(table: Table) -> list[Label]:
+    """One label a column from the end of the header, with the units from a row below it; or none."""
+    width = table.values.shape[1]
+    lines = [line for line in table.header if re.search(r"\w", line)][-3:]
+    rows = [row for line in lines if (row := _split_labels(line, width, table.delimiter))]
+    for index in range(len(rows) - 1, 0, -1):
+        if _are_units(rows[index], rows[index - 1]):
+            return [Label(*pair) for pair in zip(rows[index - 1], rows[index], strict=True)]
+    # A comment may follow the headings.
+    headings = next((row for row in reversed(rows) if Label(row[0]).axis), rows[-1] if rows else [])
+    return [Label(text) for text in headings]
+
+
+def header_axis(table: Table) -> Axis | None:
+    """The axis in a header that has no row of labels: that of LabSpec, or of Fit2D's second line."""
+    for kind, units in labspec_axes(table):
+        if kind == "spectr" and (axis := axis_of_units(units)):
+            return ("raman_shift", "1/cm") if axis[0] == "wavenumber" else axis
+    fit2d = len(table.header) >= 3 and table.header[-1].strip(' \t,;"').lower() == "intensity"
+    return Label(table.header[-2].strip(' \t,;"')).axis if fit2d else None
+
+
+def labspec_axes(table: Table) -> list[tuple[str, str]]:
+    """Kind and units of each axis that a LabSpec header lists: intensity, spectral axis, then positions."""
+    matches = (_LABSPEC_AXIS.search(line[:100]) for line in table.header)
+    fields = {(match[1].lower(), match[2]): match[3] for match in matches if match}
+    indices = sorted(index for field, index in fields if field == "type")
+    return [(fields["type", index].lower(), fields.get(("unit", index), "")) for index in indices]
+
+
+def _split_labels(line: str, width: int, delimiter: str | None) -> list[str]:
+    commented = line.lstrip().startswith(("#", "%", "!", "*", "//"))
+    line = line.lstrip("#%!*/ ") if commented else line
+    if re.match(r'"?#*[^\t,;]*=', line) and (commented or line.startswith('"#')):
+        return []  # a setting
+    if delimiter:
+        labels = cells.split(line, delimiter)
+        # One cell with separators after it is a title that a spreadsheet has padded.
+        if min(width, 2) <= cells.filled(labels) <= width <= len(labels):
+            return [label.removeprefix("#") if commented else label for label in labels[:width]]
+    for separator in _SEPARATORS:
+        labels = [label.strip(" \"'#") for label in re.split(separator, line.strip("\t ,;"))]
+        if len(labels) == width and (not delimiter or commented or any(Label(t).axis for t in labels)):
+            return labels
+    labels = cells.split(line, delimiter)
+    if len(labels) == width - 1 > 2 and (delimiter or line[0].isspace()):
+        return ["", *labels]  # R leaves out the corner cell, and white space cannot show it
+    return labels if len(labels) == width and not delimiter else []
+
+
+def _are_units(row: list[str], above: list[str]) -> bool:
+    if any(Label(text).axis for text in row):
+        return False
+    bare = [text.strip("()[] ") for text in row]
+    known = [bool(standard_units(text) or _OTHER_UNITS.fullmatch(text)) for text in bare]
+    return all(known) or bool(standard_units(bare[0]) and (Label(above[0]).axis or len(set(bare[1:])) == 1))
