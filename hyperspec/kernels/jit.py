@@ -21,6 +21,12 @@ def vector_kernel(function: F) -> F:
     return _compiled(function, fastmath=_REORDERED)
 
 
+def inner_kernel(function: F) -> F:
+    """As `vector_kernel`, for other kernels only: Python must not call it. That shortens the compilation."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return cast(F, numba.njit(function, fastmath=_REORDERED, **options))
+
+
 def inline(function: F) -> F:
     """A small helper that is compiled into each kernel that calls it."""
     return cast(F, numba.njit(function, inline="always", error_model="numpy"))

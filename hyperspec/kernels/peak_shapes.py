@@ -1,13 +1,17 @@
 """Peak profiles and backgrounds with their analytic derivatives.
 
 A model is one vector: `SLOTS` numbers for each peak, then the background's offset and its slope or rate.
+`points` holds the axis, the weighted data and the weights. Each function writes the weighted derivative by
+each slot into that slot's row of `rows`, so the row of a height is the peak's profile. Both arrays are
+float64, or both float32.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from hyperspec.kernels.jit import kernel, vector_kernel
+from hyperspec.kernels.jit import inline, inner_kernel, kernel
 
 HEIGHT, CENTER, HWHM, ETA, ASYMMETRY, SLOTS = range(6)
 LORENTZIAN, GAUSSIAN, PSEUDO_VOIGT, SPLIT_PSEUDO_VOIGT, VOIGT, TAIL_BELOW, TAIL_ABOVE = range(7)
@@ -18,7 +22,7 @@ VOIGT_LINEAR = 0.5346
 VOIGT_SQUARE = (1 - VOIGT_LINEAR) ** 2
 
 
-def _weideman_series(terms: int = 36) -> tuple[float, np.ndarray]:
+def _weideman_series(terms: int) -> tuple[float, np.ndarray]:
     """Scale and coefficients of Weideman's rational approximation of the Faddeeva function."""
     scale = math.sqrt(terms / math.sqrt(2))
     t = scale * np.tan(np.arange(1 - 2 * terms, 2 * terms) * np.pi / (4 * terms))
@@ -26,115 +30,148 @@ def _weideman_series(terms: int = 36) -> tuple[float, np.ndarray]:
     return scale, np.fft.fft(np.fft.fftshift(samples)).real[terms:0:-1] / (4 * terms)
 
 
-_SCALE, _SERIES = _weideman_series()
+_TERMS = 36
+_SCALE, _SERIES = _weideman_series(_TERMS)
 
 
-@kernel
-def _faddeeva(z: complex) -> tuple[complex, complex]:
-    """w(z) and its derivative, in the upper half plane."""
-    inverse = 1 / (_SCALE - 1j * z)
-    ratio, total = (_SCALE + 1j * z) * inverse, 0j
-    for coefficient in _SERIES:
-        total = total * ratio + coefficient
-    value = (2 * total * inverse + 1 / math.sqrt(math.pi)) * inverse
-    return value, 2j / math.sqrt(math.pi) - 2 * z * value
+@inner_kernel
+def _faddeeva(z: np.ndarray, y: float) -> None:
+    """Put the real and imaginary part of w(z[0] + iy) in z[1] and z[2]."""
+    for i in range(z.shape[1]):
+        x = z[0, i]
+        norm = 1 / ((_SCALE + y) ** 2 + x * x)
+        a, b = (_SCALE + y) * norm, x * norm  # 1 / (scale - iz)
+        p, q = 2 * _SCALE * a - 1, 2 * _SCALE * b  # (scale + iz) / (scale - iz)
+        # Knuth's rule for a real polynomial at a complex point. Complex arithmetic would not vectorise.
+        last, before, twice, square = 0.0, 0.0, 2 * p, p * p + q * q
+        for k in range(_TERMS):
+            last, before = before + twice * last, _SERIES[k] - square * last
+        c, d = p * last + before, q * last
+        e, f = 2 * (c * a - d * b) + 1 / math.sqrt(math.pi), 2 * (c * b + d * a)
+        z[1, i], z[2, i] = e * a - f * b, e * b + f * a
 
 
-@vector_kernel
-def _lorentzian(x: np.ndarray, peak: np.ndarray, rows: np.ndarray) -> None:
-    height, center, inverse = peak[HEIGHT], peak[CENTER], 1 / peak[HWHM]
-    profile, by_center, by_width = rows[HEIGHT], rows[CENTER], rows[HWHM]
-    for i in range(x.size):
-        u = (x[i] - center) * inverse
-        value = 1 / (1 + u * u)
-        slope = 2 * height * inverse * u * value * value
-        profile[i], by_center[i], by_width[i] = value, slope, slope * u
+@inner_kernel
+def _lorentzian(points: np.ndarray, values: np.ndarray, slot: int, shift: float, rows: np.ndarray) -> None:
+    real = points.dtype.type
+    one, center, inverse = real(1), real(values[slot + CENTER] - shift), real(1 / values[slot + HWHM])
+    steepness = real(2 * values[slot] / values[slot + HWHM])
+    for i in range(points.shape[1]):
+        u = (points[0, i] - center) * inverse
+        value = one / (one + u * u)
+        profile = value * points[2, i]
+        slope = steepness * u * value * profile
+        rows[slot, i], rows[slot + CENTER, i], rows[slot + HWHM, i] = profile, slope, slope * u
 
 
-@vector_kernel
-def _pseudo_voigt(x: np.ndarray, peak: np.ndarray, rows: np.ndarray) -> None:
+@inline
+def _half_to_the(power: Any, real: Any) -> Any:
+    """2^-power for power >= 0, to an absolute 1e-13. Unlike `exp`, this vectorises."""
+    t = (power if power < real(60) else real(60)) * real(-LN2 / 64)
+    series = real(1 / 24) + t * (real(1 / 120) + t * (real(1 / 720) + t * real(1 / 5040)))
+    less_one = t * (real(1) + t * (real(1 / 2) + t * (real(1 / 6) + t * series)))
+    for _ in range(6):
+        less_one *= real(2) + less_one
+    return real(1) + less_one
+
+
+@inner_kernel
+def _pseudo_voigt(points: np.ndarray, values: np.ndarray, slot: int, shift: float, rows: np.ndarray) -> None:
     """The half widths are hwhm * (1 - asymmetry) below the centre and hwhm * (1 + asymmetry) above it."""
-    height, center, hwhm, eta = peak[HEIGHT], peak[CENTER], peak[HWHM], peak[ETA]
-    for i in range(x.size):
-        side = 1.0 if x[i] > center else -1.0
-        inverse = 1 / (hwhm * (1 + side * peak[ASYMMETRY]))
-        u = (x[i] - center) * inverse
-        lorentz = 1 / (1 + u * u)
-        gauss = math.exp(-LN2 * u * u) if u * u < 200 else 0.0
-        slope = 2 * height * inverse * u * (eta * lorentz * lorentz + (1 - eta) * LN2 * gauss)
-        rows[HEIGHT, i] = eta * lorentz + (1 - eta) * gauss
-        rows[CENTER, i] = slope
-        rows[HWHM, i] = slope * (x[i] - center) / hwhm
-        rows[ETA, i] = height * (lorentz - gauss)
-        rows[ASYMMETRY, i] = slope * u * side * hwhm
+    real, hwhm, asymmetry = points.dtype.type, values[slot + HWHM], values[slot + ASYMMETRY]
+    one, height, center = real(1), real(values[slot]), real(values[slot + CENTER] - shift)
+    eta, width, inverse_width = real(values[slot + ETA]), real(hwhm), real(1 / hwhm)
+    below, above = real(1 / (hwhm * (1 - asymmetry))), real(1 / (hwhm * (1 + asymmetry)))
+    for i in range(points.shape[1]):
+        distance = points[0, i] - center
+        inverse = above if distance > 0 else below
+        u = distance * inverse
+        value = one / (one + u * u)
+        lorentz, gauss = value * points[2, i], _half_to_the(u * u, real) * points[2, i]
+        slope = real(2) * height * inverse * u * (eta * value * lorentz + (one - eta) * real(LN2) * gauss)
+        rows[slot, i] = eta * lorentz + (one - eta) * gauss
+        rows[slot + CENTER, i] = slope
+        rows[slot + HWHM, i] = slope * distance * inverse_width
+        rows[slot + ETA, i] = height * (lorentz - gauss)
+        rows[slot + ASYMMETRY, i] = slope * abs(u) * width
 
 
-@kernel
-def _voigt(x: np.ndarray, peak: np.ndarray, rows: np.ndarray) -> None:
+@inner_kernel
+def _voigt(points: np.ndarray, values: np.ndarray, slot: int, shift: float, rows: np.ndarray) -> None:
     """`eta` is the Lorentzian half width over the whole half width."""
-    height, center, hwhm, eta = peak[HEIGHT], peak[CENTER], peak[HWHM], peak[ETA]
+    height, center = values[slot], values[slot + CENTER] - shift
+    hwhm, eta = values[slot + HWHM], values[slot + ETA]
     rest = 1 - VOIGT_LINEAR * eta
     gauss_squared = rest * rest - VOIGT_SQUARE * eta * eta
     scale = math.sqrt(LN2 / gauss_squared)
     growth = (VOIGT_LINEAR * rest + VOIGT_SQUARE * eta) / gauss_squared  # of log(scale) with eta
-    top, top_slope = _faddeeva(1j * eta * scale)
-    top_by_eta = (top_slope * 1j * scale * (1 + eta * growth)).real
-    for i in range(x.size):
-        u = (x[i] - center) / hwhm
-        z = scale * (u + 1j * eta)
-        value, slope = _faddeeva(z)
-        profile = value.real / top.real
-        rows[HEIGHT, i] = profile
-        rows[CENTER, i] = -height * slope.real * scale / (hwhm * top.real)
-        rows[HWHM, i] = rows[CENTER, i] * u
-        rows[ETA, i] = height * ((slope * (z * growth + 1j * scale)).real - profile * top_by_eta) / top.real
+    size = points.shape[1]
+    z = np.empty((3, size + 1))
+    for i in range(size):
+        z[0, i] = scale * (points[0, i] - center) / hwhm
+    z[0, size] = 0.0
+    _faddeeva(z, scale * eta)
+    top = z[1, size]
+    top_by_eta = -(2 / math.sqrt(math.pi) - 2 * scale * eta * top) * scale * (1 + eta * growth)
+    for i in range(size):
+        # The derivative of w(z) is 2i / sqrt(pi) - 2 z w(z).
+        real_slope = -2 * (z[0, i] * z[1, i] - scale * eta * z[2, i])
+        imaginary_slope = 2 / math.sqrt(math.pi) - 2 * (z[0, i] * z[2, i] + scale * eta * z[1, i])
+        by_eta = real_slope * z[0, i] * growth - imaginary_slope * scale * (1 + eta * growth)
+        weight = points[2, i] / top
+        rows[slot, i] = z[1, i] * weight
+        rows[slot + CENTER, i] = -height * real_slope * scale / hwhm * weight
+        rows[slot + HWHM, i] = -height * real_slope * z[0, i] / hwhm * weight
+        rows[slot + ETA, i] = height * (by_eta - z[1, i] / top * top_by_eta) * weight
 
 
-@kernel
-def _doniach_sunjic(x: np.ndarray, peak: np.ndarray, rows: np.ndarray, side: float) -> None:
+@inner_kernel
+def _doniach_sunjic(
+    points: np.ndarray, values: np.ndarray, slot: int, shift: float, rows: np.ndarray, side: float
+) -> None:
     """Scaled to `height` at the centre. The tail is below the centre for `side` 1, and above it for -1."""
-    height, center, hwhm, alpha = peak[HEIGHT], peak[CENTER], peak[HWHM], peak[ASYMMETRY]
+    height, center = values[slot], values[slot + CENTER] - shift
+    hwhm, alpha = values[slot + HWHM], values[slot + ASYMMETRY]
     turn = math.pi * alpha / 2
-    for i in range(x.size):
-        u = side * (x[i] - center) / hwhm
-        angle, log_radius = math.atan(u), 0.5 * math.log1p(u * u)
-        size = math.exp((alpha - 1) * log_radius) / math.cos(turn)
+    top, tilt = math.cos(turn), math.pi / 2 * math.tan(turn)
+    for i in range(points.shape[1]):
+        u = side * (points[0, i] - center) / hwhm
+        angle, log_radius = math.atan(u), 0.5 * math.log(1 + u * u)
+        size = points[2, i] * math.exp((alpha - 1) * log_radius) / top
         phase = turn + (1 - alpha) * angle
         real, imaginary = size * math.cos(phase), size * math.sin(phase)
         slope = height * (1 - alpha) * (imaginary + u * real) / ((1 + u * u) * hwhm)
-        rows[HEIGHT, i], rows[CENTER, i], rows[HWHM, i] = real, side * slope, slope * u
-        rows[ASYMMETRY, i] = height * (
-            real * (log_radius + math.pi / 2 * math.tan(turn)) - imaginary * (math.pi / 2 - angle)
-        )
+        rows[slot, i], rows[slot + CENTER, i], rows[slot + HWHM, i] = real, side * slope, slope * u
+        rows[slot + ASYMMETRY, i] = height * (real * (log_radius + tilt) - imaginary * (math.pi / 2 - angle))
 
 
-@vector_kernel
-def fill_derivatives(
-    x: np.ndarray, values: np.ndarray, shapes: np.ndarray, background: int, origin: float, rows: np.ndarray
+@inline
+def fill_peak(
+    points: np.ndarray, values: np.ndarray, slot: int, shape: int, shift: float, rows: np.ndarray
 ) -> None:
-    """Write the derivative by each of `values` into `rows`. Slots that a shape lacks are not to be read.
-
-    The row of a height is that peak's profile.
-    """
-    for k in range(shapes.size):
-        peak, own = values[SLOTS * k : SLOTS * (k + 1)], rows[SLOTS * k : SLOTS * (k + 1)]
-        if shapes[k] == LORENTZIAN:
-            _lorentzian(x, peak, own)
-        elif shapes[k] <= SPLIT_PSEUDO_VOIGT:
-            _pseudo_voigt(x, peak, own)
-        elif shapes[k] == VOIGT:
-            _voigt(x, peak, own)
-        else:
-            _doniach_sunjic(x, peak, own, 1.0 if shapes[k] == TAIL_BELOW else -1.0)
-    last = SLOTS * shapes.size
-    first_row, second_row = rows[last], rows[last + 1]
-    if background == EXPONENTIAL:
-        for i in range(x.size):
-            first_row[i] = math.exp(-values[last + 1] * (x[i] - origin))
-            second_row[i] = -values[last] * (x[i] - origin) * first_row[i]
+    """The rows of the peak at `slot`, on an axis less `shift`. Those that its shape lacks are stale."""
+    if shape == LORENTZIAN:
+        _lorentzian(points, values, slot, shift, rows)
+    elif shape <= SPLIT_PSEUDO_VOIGT:
+        _pseudo_voigt(points, values, slot, shift, rows)
+    elif shape == VOIGT:
+        _voigt(points, values, slot, shift, rows)
     else:
-        for i in range(x.size):
-            first_row[i], second_row[i] = 1.0, x[i] - origin
+        _doniach_sunjic(points, values, slot, shift, rows, 1.0 if shape == TAIL_BELOW else -1.0)
+
+
+@inner_kernel
+def fill_background(
+    points: np.ndarray, values: np.ndarray, background: int, origin: float, rows: np.ndarray
+) -> None:
+    slot, start = values.size - 2, points.dtype.type(origin)
+    if background == EXPONENTIAL:
+        for i in range(points.shape[1]):
+            rows[slot, i] = points[2, i] * math.exp(-values[slot + 1] * (points[0, i] - start))
+            rows[slot + 1, i] = -values[slot] * (points[0, i] - start) * rows[slot, i]
+    else:
+        for i in range(points.shape[1]):
+            rows[slot, i], rows[slot + 1, i] = points[2, i], points[2, i] * (points[0, i] - start)
 
 
 @kernel
@@ -143,10 +180,14 @@ def components(
 ) -> np.ndarray:
     """Each peak and then the background, as `(spectrum, peaks + 1, point)`."""
     parts = np.empty((values.shape[0], shapes.size + 1, x.size))
-    rows = np.zeros((values.shape[1], x.size))
+    rows, points = np.empty((values.shape[1], x.size)), np.empty((3, x.size))
+    for i in range(x.size):
+        points[0, i], points[2, i] = x[i], 1.0
     for n in range(values.shape[0]):
-        fill_derivatives(x, values[n], shapes, background, origin, rows)
+        fill_background(points, values[n], background, origin, rows)
         for k in range(shapes.size + 1):
+            if k < shapes.size:
+                fill_peak(points, values[n], SLOTS * k, shapes[k], 0.0, rows)
             slope = values[n, -1] if k == shapes.size and background == LINEAR else 0.0
             for i in range(x.size):
                 parts[n, k, i] = values[n, SLOTS * k] * rows[SLOTS * k, i] + slope * (x[i] - origin)

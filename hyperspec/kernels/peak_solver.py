@@ -1,160 +1,120 @@
-"""Bounded Levenberg-Marquardt for one spectrum, with ties and an active set."""
+"""Bounded Levenberg-Marquardt for one spectrum, with an active set, and the covariance at its end."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hyperspec.kernels.jit import kernel, vector_kernel
-from hyperspec.kernels.peak_shapes import HWHM, LINEAR, SLOTS, fill_derivatives
+from hyperspec.kernels.jit import inline, inner_kernel
+from hyperspec.kernels.peak_normal import (
+    Problem,
+    add_row,
+    apply_ties,
+    copy_into,
+    evaluate,
+    normal_equations,
+    tie_derivatives,
+)
+from hyperspec.kernels.peak_shapes import CENTER, HWHM, SLOTS
+
+UNFINISHED, CONVERGED, REJOINED = range(3)
+_ROUGH_RESOLUTION = 1e-6  # the relative change of a residual sum that float32 can be trusted with
 
 
-class Problem(NamedTuple):
-    """A model as arrays. All but `shapes`, `free` and `tied` have one entry for each slot."""
+class Work(NamedTuple):
+    """One spectrum and the solver's buffers.
 
-    shapes: np.ndarray
-    background: int
-    origin: float
-    lower: np.ndarray  # equal to `upper` where fixed
-    upper: np.ndarray
-    free: np.ndarray  # the slots that the solver moves
-    tied: np.ndarray  # the slots that follow others, each after those it depends on
-    source: np.ndarray
-    ratio: np.ndarray
-    offset: np.ndarray
-    by_area: np.ndarray  # the tie is on height * hwhm
-
-
-@kernel
-def apply_ties(problem: Problem, values: np.ndarray) -> None:
-    for slot in problem.tied:
-        source = problem.source[slot]
-        values[slot] = problem.ratio[slot] * values[source] + problem.offset[slot]
-        if problem.by_area[slot]:
-            values[slot] *= values[source + HWHM] / values[slot + HWHM]
-
-
-@kernel
-def tie_derivatives(problem: Problem, values: np.ndarray, slot: int) -> tuple[float, float, float]:
-    """Of a tied slot: by its source, by the source peak's width and by its own peak's width."""
-    if not problem.by_area[slot]:
-        return problem.ratio[slot], 0.0, 0.0
-    theirs, own = values[problem.source[slot] + HWHM], values[slot + HWHM]
-    return problem.ratio[slot] * theirs / own, values[slot] / theirs, -values[slot] / own
-
-
-@vector_kernel
-def add_scaled(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for i in range(target.size):
-        target[i] += factor * source[i]
-
-
-@vector_kernel
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for i in range(first.size):
-        total += first[i] * second[i]
-    return total
-
-
-@kernel
-def copy_into(target: np.ndarray, source: np.ndarray) -> None:
-    """Slice assignment takes Numba seconds to compile."""
-    for i in range(target.size):
-        target[i] = source[i]
-
-
-@vector_kernel
-def evaluate(problem: Problem, points: np.ndarray, values: np.ndarray, rows: np.ndarray) -> float:
-    """The residual sum. Leaves derivatives in `rows`, and the weighted residual in its last row.
-
-    `points` holds the axis, the data and the reciprocal of sigma.
+    Most steps are taken on the `rough` copies, in float32 and twice as fast. Every result ends in float64.
     """
-    apply_ties(problem, values)
-    fill_derivatives(points[0], values, problem.shapes, problem.background, problem.origin, rows)
-    residual, weight = rows[-1], points[2]
-    copy_into(residual, points[1])
-    for k in range(problem.shapes.size + 1):
-        add_scaled(residual, -values[SLOTS * k], rows[SLOTS * k])
-    if problem.background == LINEAR:
-        add_scaled(residual, -values[-1], rows[-2])
-    for i in range(residual.size):
-        residual[i] *= weight[i]
-    return dot(residual, residual)
+
+    points: np.ndarray
+    rows: np.ndarray
+    rough_points: np.ndarray
+    rough_rows: np.ndarray
+    shift: float  # taken off the rough axis, to spend its digits on the range
+    normal: np.ndarray
+    factor: np.ndarray
+    vectors: np.ndarray
+    held: np.ndarray
+    trial: np.ndarray
+    chain: np.ndarray
 
 
-@vector_kernel
-def normal_equations(
-    problem: Problem, points: np.ndarray, values: np.ndarray, rows: np.ndarray, normal: np.ndarray
-) -> None:
-    """After `evaluate`: the lower triangle of J'J over the free slots, with J'r as one more row."""
-    for t in range(problem.tied.size - 1, -1, -1):
-        slot = problem.tied[t]
-        by_source, by_their_width, by_own_width = tie_derivatives(problem, values, slot)
-        add_scaled(rows[problem.source[slot]], by_source, rows[slot])
-        if problem.by_area[slot]:
-            add_scaled(rows[problem.source[slot] + HWHM], by_their_width, rows[slot])
-            add_scaled(rows[slot + HWHM], by_own_width, rows[slot])
-    free, weight, last = problem.free, points[2], problem.free.size - 1
-    for slot in free:
-        row = rows[slot]
-        for i in range(row.size):
-            row[i] *= weight[i]
-    for a in range(free.size + 1):
-        row = rows[free[a] if a <= last else rows.shape[0] - 1]
-        for b in range(0, min(a, last) + 1, 4):  # four sums at once save loads
-            b1, b2, b3 = min(b + 1, last), min(b + 2, last), min(b + 3, last)
-            r0, r1, r2, r3 = rows[free[b]], rows[free[b1]], rows[free[b2]], rows[free[b3]]
-            s0 = s1 = s2 = s3 = 0.0
-            for i in range(row.size):
-                s0 += row[i] * r0[i]
-                s1 += row[i] * r1[i]
-                s2 += row[i] * r2[i]
-                s3 += row[i] * r3[i]
-            normal[a, b], normal[a, b1], normal[a, b2], normal[a, b3] = s0, s1, s2, s3
+def workspace(problem: Problem, x: np.ndarray) -> Work:
+    size, slots = problem.free.size, problem.lower.size
+    length = -(-x.size // 32) * 32  # whole vectors; the surplus points have no weight
+    arrays = [_aligned(count, length, kind) for kind in (np.float64, np.float32) for count in (3, slots + 1)]
+    return Work(
+        arrays[0],
+        arrays[1],
+        arrays[2],
+        arrays[3],
+        float(x[0] + x[-1]) / 2,
+        np.zeros((size + 3, size + 3)),
+        np.zeros((size, size)),
+        np.zeros((3, size)),
+        np.zeros(size, np.bool_),
+        np.zeros(slots),
+        np.zeros((slots, size)),
+    )
 
 
-@kernel
-def factorize(normal: np.ndarray, extra: np.ndarray, held: np.ndarray, factor: np.ndarray) -> None:
-    """Cholesky factor of `normal + diag(extra)` without the `held` rows. Its diagonal is stored inverted."""
-    for a in range(extra.size):
-        for b in range(a + 1):
-            total = normal[a, b]
-            for c in range(b):
-                total -= factor[a, c] * factor[b, c]
-            if held[a]:
-                factor[a, b] = 0.0
-            elif b < a:
-                factor[a, b] = total * factor[b, b]
-            else:
-                factor[a, a] = 1 / math.sqrt(max(total + extra[a], extra[a]))
+def _aligned(count: int, length: int, kind: type) -> np.ndarray:
+    """Zeros that start on a cache line, since a vector that straddles two takes twice as long to load."""
+    spare = np.zeros(count * length + 16, kind)
+    start = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[start : start + count * length].reshape(count, length)
 
 
-@kernel
-def substitute(factor: np.ndarray, vector: np.ndarray) -> None:
-    """Solve in place with the result of `factorize`. Held entries become zero."""
-    for a in range(vector.size):
-        total = vector[a]
-        for b in range(a):
-            total -= factor[a, b] * vector[b]
-        vector[a] = total * factor[a, a]
-    for a in range(vector.size - 1, -1, -1):
-        vector[a] *= factor[a, a]
-        for b in range(a):
-            vector[b] -= factor[a, b] * vector[a]
+@inner_kernel
+def _factorize(normal: np.ndarray, extra: np.ndarray, held: np.ndarray, factor: np.ndarray) -> None:
+    """Cholesky factor U'U of `normal + diag(extra)` without the `held` rows. The diagonal is inverted."""
+    size = extra.size
+    for b in range(size):
+        for a in range(b, size):
+            factor[b, a] = 0.0 if held[a] or held[b] else normal[a, b]
+    for b in range(size):
+        if not held[b]:
+            inverse = 1 / math.sqrt(max(factor[b, b] + extra[b], extra[b]))
+            for a in range(size):
+                factor[b, a] = factor[b, a] * inverse if a > b else 0.0
+            for c in range(b + 1, size):
+                share = factor[b, c]
+                for a in range(size):
+                    factor[c, a] -= share * factor[b, a]
+            factor[b, b] = inverse
+        else:
+            factor[b, b] = 0.0
 
 
-@kernel
-def _bounded_step(
-    problem: Problem, values: np.ndarray, normal: np.ndarray, damping: np.ndarray, trial: np.ndarray
-) -> float:
-    """Put a damped, bounded step in `trial`. Returns the predicted fall of the residual sum."""
-    free, size = problem.free, problem.free.size
-    factor, step, held = np.empty((size, size)), np.empty(size), np.empty(size, np.bool_)
+@inline
+def _forward(factor: np.ndarray, vector: np.ndarray) -> None:
+    for b in range(vector.size):
+        value = vector[b] = vector[b] * factor[b, b]
+        for a in range(b + 1, vector.size):
+            vector[a] -= factor[b, a] * value
+
+
+@inline
+def _backward(factor: np.ndarray, vector: np.ndarray) -> None:
+    for b in range(vector.size - 1, -1, -1):
+        value = vector[b] = vector[b] * factor[b, b]
+        for a in range(b):
+            vector[a] -= factor[a, b] * value
+
+
+@inner_kernel
+def _bounded_step(problem: Problem, work: Work, values: np.ndarray) -> tuple[float, float]:
+    """Put a damped, bounded step in `work.trial`.
+
+    Returns the predicted fall of the residual sum, and the step's squared length in the same measure.
+    """
+    free, size, normal, held, trial = problem.free, problem.free.size, work.normal, work.held, work.trial
+    damping, step = work.vectors[1], work.vectors[2]
     copy_into(trial, values)
-    for a, slot in enumerate(free):
-        limit = problem.upper[slot] if normal[size, a] > 0 else problem.lower[slot]
-        held[a] = values[slot] == limit or not normal[a, a] > 0
+    for a in range(size):
+        limit = problem.upper[free[a]] if normal[size, a] > 0 else problem.lower[free[a]]
+        held[a] = values[free[a]] == limit or not normal[a, a] > 0
     for _ in range(size):  # each round pins what left its bounds, and solves for the rest again
         for a in range(size):
             step[a] = normal[size, a]
@@ -162,11 +122,13 @@ def _bounded_step(
             if held[b] and trial[free[b]] != values[free[b]]:
                 for a in range(size):
                     step[a] -= normal[max(a, b), min(a, b)] * (trial[free[b]] - values[free[b]])
-        factorize(normal, damping, held, factor)
-        substitute(factor, step)
+        _factorize(normal, damping, held, work.factor)
+        _forward(work.factor, step)
+        _backward(work.factor, step)
         inside = True
-        for a, slot in enumerate(free):
+        for a in range(size):
             if not held[a]:
+                slot = free[a]
                 wanted, low, high = values[slot] + step[a], problem.lower[slot], problem.upper[slot]
                 if slot % SLOTS == HWHM:  # a peak that collapses in one step rarely recovers
                     low, high = max(low, values[slot] / 3), min(high, values[slot] * 3)
@@ -175,48 +137,125 @@ def _bounded_step(
                     held[a], inside = True, False
         if inside:
             break
-    fall = 0.0
+    fall = length = 0.0
     for a in range(size):
         step[a] = trial[free[a]] - values[free[a]]
-        fall += step[a] * (2 * normal[size, a] - normal[a, a] * step[a])
+        pull = normal[size, a]
         for b in range(a):
-            fall -= 2 * normal[a, b] * step[a] * step[b]
-    return fall
+            pull -= normal[a, b] * step[b]
+        length += normal[a, a] * step[a] * step[a]
+        fall += 2 * step[a] * pull
+    return fall - length, length
 
 
-@kernel
+@inline
+def _near(values: np.ndarray, other: np.ndarray) -> bool:
+    near = True
+    for slot in range(0, values.size - 2, SLOTS):
+        reach = 0.1 * other[slot + HWHM]
+        near &= abs(values[slot] - other[slot]) <= 0.1 * abs(other[slot])
+        near &= abs(values[slot + CENTER] - other[slot + CENTER]) <= reach or other[slot] == 0
+        near &= abs(values[slot + HWHM] - other[slot + HWHM]) <= reach or other[slot] == 0
+    return near
+
+
+@inline
+def _residual_sum(problem: Problem, work: Work, values: np.ndarray, rough: bool) -> float:
+    if rough:
+        return evaluate(problem, work.rough_points, work.shift, values, work.rough_rows)
+    return evaluate(problem, work.points, 0.0, values, work.rows)
+
+
+@inner_kernel
 def minimize(
     problem: Problem,
-    points: np.ndarray,
+    work: Work,
     values: np.ndarray,
-    rows: np.ndarray,
+    rough: bool,
+    strength: float,
     max_iter: int,
     tolerance: float,
-) -> tuple[float, bool]:
-    """Move `values` to a local minimum. Returns the residual sum and whether it converged."""
-    size = problem.free.size
-    normal, scale, damping = np.empty((size + 1, size)), np.zeros(size), np.empty(size)
-    trial = np.empty(values.size)
-    rss = evaluate(problem, points, values, rows)
-    normal_equations(problem, points, values, rows, normal)
-    strength, growth = 1e-2, 2.0
-    for _ in range(max_iter):
+    known: np.ndarray,
+    known_rss: float,
+) -> tuple[float, int, int]:
+    """Move `values` to a local minimum, with a damping that starts at `strength`.
+
+    Gives up on the way into the minimum `known`, where `known_rss` is finite. Returns the residual sum, how
+    it ended and the number of steps.
+    """
+    size, normal, trial = problem.free.size, work.normal, work.trial
+    scale, damping = work.vectors[0], work.vectors[1]
+    rss, growth, moved = _residual_sum(problem, work, values, rough), 2.0, True
+    for count in range(max_iter + 1):
+        if moved and rough:
+            normal_equations(problem, values, work.rough_rows, normal)
+        elif moved:
+            normal_equations(problem, values, work.rows, normal)
+        if count == max_iter or not rss < math.inf:
+            break
         for a in range(size):
-            scale[a] = max(0.5 * scale[a], normal[a, a])
-            damping[a] = strength * scale[a]
-        predicted = _bounded_step(problem, values, normal, damping, trial)
-        new = evaluate(problem, points, trial, rows)
+            scale[a] = max(0.5 * scale[a], normal[a, a]) if count else normal[a, a]
+            damping[a] = max(strength, 1e-6 if rough else 1e-12) * scale[a]
+        predicted, length = _bounded_step(problem, work, values)
+        done = 0 <= predicted <= tolerance * rss
+        if done and length <= min(1e4 * tolerance, 1e-3) * rss:  # too short a step to need checking
+            copy_into(values, trial)
+            apply_ties(problem, values)
+            return rss - predicted, CONVERGED, count
+        if known_rss < math.inf and rss - predicted > known_rss * 0.999 and _near(trial, known):
+            return rss, REJOINED, count
+        new = _residual_sum(problem, work, trial, rough)
         fall = rss - new
-        done = 0 <= predicted <= tolerance * rss and abs(fall) <= tolerance * rss
-        if fall > 0:
+        if rough and predicted > 0 and max(predicted, abs(fall)) < _ROUGH_RESOLUTION * rss:
+            fall = predicted  # the gradient still shows the way where the sum is lost in rounding
+        moved = fall > 0
+        if moved:
             copy_into(values, trial)
             rss = new
-        if done or strength > 1e12:  # or else rounding hides any further descent
-            return rss, math.isfinite(rss)
-        if fall > 0:
-            normal_equations(problem, points, values, rows, normal)
+        # Under so strong a damping, rounding hides any further descent.
+        if (done and (rough or abs(fall) <= tolerance * rss)) or strength > 1e12:
+            return rss, CONVERGED, count
+        if moved:
             quality = 2 * fall / predicted - 1 if predicted > 0 else 0.0
             strength, growth = max(strength * max(0.1, 1 - quality * quality * quality), 1e-12), 2.0
         else:
-            strength, growth = strength * growth, 2 * growth
-    return rss, False
+            strength, growth = max(strength * growth, 1e-4), 2 * growth
+    return rss, UNFINISHED, max_iter
+
+
+@inner_kernel
+def covariances(problem: Problem, work: Work, values: np.ndarray, blocks: np.ndarray) -> None:
+    """After `minimize`: the inverse of J'J within each peak and within the background, for tied slots too."""
+    size, normal, chain, ridge = problem.free.size, work.normal, work.chain, work.vectors[1]
+    for a in range(size):
+        # The ridge turns parameters that cannot be told apart into huge errors.
+        ridge[a], work.held[a] = 1e-14 * normal[a, a], not normal[a, a] > 0
+    _factorize(normal, ridge, work.held, work.factor)
+    for a in range(size):  # row by row, the inverse of the factor
+        slot = problem.free[a]
+        for c in range(size):
+            chain[slot, c] = 1.0 if c == a else 0.0
+        for b in range(a, size):
+            value = chain[slot, b] * work.factor[b, b]
+            for c in range(size):
+                chain[slot, c] -= work.factor[b, c] * value if c > b else 0.0
+            chain[slot, b] = value
+    for slot in problem.tied:
+        by_source, by_their_width, by_own_width = tie_derivatives(problem, values, slot)
+        for c in range(size):
+            chain[slot, c] = by_source * chain[problem.source[slot], c]
+        if problem.by_area[slot]:
+            add_row(chain, slot, by_their_width, problem.source[slot] + HWHM)
+            add_row(chain, slot, by_own_width, slot + HWHM)
+    for slot in range(values.size):
+        k, first = slot // SLOTS, slot - slot % SLOTS
+        for other in range(first, slot + 1):
+            total = 0.0
+            for c in range(size):
+                total += chain[slot, c] * chain[other, c]
+            blocks[k, slot - first, other - first] = blocks[k, other - first, slot - first] = total
+    for a in range(size):
+        if work.held[a]:  # the data says nothing about it, which is not an error of zero
+            slot = problem.free[a]
+            if slot % SLOTS == 0:
+                blocks[slot // SLOTS, 0, 0] = math.inf

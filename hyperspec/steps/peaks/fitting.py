@@ -11,14 +11,16 @@ import xarray as xr
 from hyperspec.engine.blocks import Output, map_spectra
 from hyperspec.engine.step import step
 from hyperspec.errors import require, suggest
-from hyperspec.kernels.peak_fit import AT_BOUND, NO_DATA, NOT_CONVERGED, OK, fit_spectra
+from hyperspec.kernels.peak_fit import AT_BOUND, NO_DATA, NOT_CONVERGED, OK, Search, fit_spectra
+from hyperspec.kernels.peak_normal import Problem
 from hyperspec.kernels.peak_shapes import CENTER, HEIGHT, SLOTS, components
-from hyperspec.kernels.peak_solver import Problem
+from hyperspec.kernels.peak_solver import workspace
 from hyperspec.model import axis_units, axis_values, flag_attrs, signal_of, spectral_dim, units_of
 from hyperspec.steps.peaks.seeding import seed_peaks
-from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area, area_stderr, shape_code
+from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area_with_stderr, shape_code
 from hyperspec.steps.peaks.specification import build_problem, peak_labels
 from hyperspec.steps.peaks.table import product_units, without_peaks
+from hyperspec.steps.spectra.ordering import kernel_input
 
 _MISSING = NO_DATA + 1
 _FLAGS = ("at_bound", "not_converged", "no_data")
@@ -44,6 +46,7 @@ def fit_peaks(
     weights: Literal["poisson"] | None = None,
     sigma: str | None = None,
     restarts: int = 12,
+    thorough: bool = False,
     detection: float = 3.0,
     max_iter: int = 200,
     tolerance: float = 1e-10,
@@ -72,12 +75,16 @@ def fit_peaks(
     background_origin
         By default the middle of the axis, or its low end for an exponential.
     weights
-        "poisson" takes the variance of a point to be its counts, and at least 1.
+        "poisson" takes the variance of a point to be its counts, and at least 1. A `baseline` that was
+        subtracted counts too.
     sigma
         The name of a variable that holds each point's standard deviation.
     restarts
-        Further starts where a fit ends at a bound, does not converge or leaves structure in its residual.
-        More find the best minimum more often, and cost time on such spectra alone.
+        The most further starts for a fit that ends at a bound, does not converge, has a weak peak or leaves
+        structure in its residual. They stop sooner once they keep failing to find anything better.
+    thorough
+        Run all `restarts` on every spectrum. It takes about ten times as long, and shows whether a model has
+        better minima than the usual search finds.
     detection
         A peak whose height is within this many standard errors of zero is flagged as missing, and its centre
         and width are NaN.
@@ -104,13 +111,15 @@ def fit_peaks(
             f"sigma needs the spectral dimension and none that signal lacks, not on {ds[sigma].dims}.",
         )
         extras.append(ds[sigma])
+    elif weights and "baseline" in ds and set(ds["baseline"].dims) == set(signal.dims):
+        extras.append(ds["baseline"])  # its counts are gone from the signal, but their noise is not
     outputs = _outputs(ds, labels, background, problem, weighted=bool(weights or sigma))
     fit = functools.partial(
         _fit_block,
         problem=problem,
         axis=axis_values(ds),
         poisson=weights == "poisson",
-        settings=(_draws(restarts, len(labels)), max_iter, tolerance),
+        search=Search(_draws(restarts, len(labels)), max_iter, tolerance, thorough),
         detection=detection,
         terms=_BACKGROUND_TERMS[background],
         names=tuple(outputs),
@@ -193,25 +202,28 @@ def _outputs(
 
 def _fit_block(
     spectra: np.ndarray,
-    sigma: np.ndarray | None = None,
+    extra: np.ndarray | None = None,
     *,
     problem: Problem,
     axis: np.ndarray,
     poisson: bool,
-    settings: tuple[np.ndarray, int, float],
+    search: Search,
     detection: float,
     terms: tuple[str, ...],
     names: tuple[str, ...],
 ) -> dict[str, np.ndarray]:
-    order = np.argsort(axis, kind="stable")
+    """`extra` is the subtracted baseline for Poisson weights, and otherwise sigma."""
+    order: Any = slice(None) if (np.diff(axis) >= 0).all() else np.argsort(axis, kind="stable")
     x, batches = axis[order], []
+    work = workspace(problem, x)
     for start in range(0, len(spectra), _BATCH):
-        y = spectra[start : start + _BATCH].take(order, axis=1).astype(np.float64, order="C")
-        if sigma is not None:
-            weights = 1 / sigma[start : start + _BATCH].take(order, axis=1).astype(np.float64, order="C")
+        y = kernel_input(spectra[start : start + _BATCH], order)
+        other = None if extra is None else kernel_input(extra[start : start + _BATCH], order)
+        if poisson:
+            weights = np.maximum(y if other is None else y + other, 1) ** -0.5
         else:
-            weights = np.maximum(y, 1) ** -0.5 if poisson else np.ones((1, x.size))
-        fitted = fit_spectra(problem, x, y, weights, *settings)
+            weights = np.ones((1, x.size)) if other is None else 1 / other
+        fitted = fit_spectra(problem, work, search, x, y, weights)
         batches.append(_tabulate(problem, *fitted, span=(x[0], x[-1]), detection=detection, terms=terms))
     return {name: np.concatenate([batch[name] for batch in batches]) for name in names}
 
@@ -241,11 +253,12 @@ def _tabulate(
         hidden = (missing & (slot >= CENTER)) | absent
         table[name] = np.where(hidden, np.nan, peaks[..., slot])
         table[f"{name}_stderr"] = np.where(hidden, np.nan, errors[:, :-1, slot])
-    shapes = list(enumerate(problem.shapes))
-    table["area"] = np.stack([area(code, peaks[:, k], span) for k, code in shapes], axis=1)
-    table["area_stderr"] = np.stack(
-        [area_stderr(code, peaks[:, k], covariance[:, k], span) for k, code in shapes], axis=1
-    )
+    table["area"], table["area_stderr"] = np.empty((2, *shape[:2]))
+    for code in np.unique(problem.shapes):
+        alike = np.flatnonzero(problem.shapes == code)
+        table["area"][:, alike], table["area_stderr"][:, alike] = area_with_stderr(
+            code, peaks.take(alike, axis=1), covariance.take(alike, axis=1), span
+        )
     for slot, name in enumerate(terms):
         table[name], table[f"{name}_stderr"] = values[:, slot - 2], errors[:, -1, slot]
     pinned = ((values == problem.lower) | (values == problem.upper)) & (problem.lower < problem.upper)

@@ -55,15 +55,24 @@ def area(code: int, peak: np.ndarray, span: tuple[float, float]) -> np.ndarray:
     return height * hwhm * factor
 
 
-def area_stderr(code: int, peak: np.ndarray, covariance: np.ndarray, span: tuple[float, float]) -> np.ndarray:
-    """The error of `area`, from the covariance of all of the peak's parameters."""
-    gradient = np.zeros_like(peak)
-    for slot in np.flatnonzero((np.diagonal(covariance, 0, 1, 2) > 0).any(axis=0)):
+def area_with_stderr(
+    code: int, peak: np.ndarray, covariance: np.ndarray, span: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`area` and its error, from the covariance of all of the peak's parameters."""
+    unit = peak.copy()
+    unit[..., codes.HEIGHT] = 1
+    height, per_height = peak[..., codes.HEIGHT], area(code, unit, span)
+    gradient = {codes.HEIGHT: per_height}
+    if code >= codes.TAIL_BELOW:
+        varied = [codes.CENTER, codes.HWHM, codes.ASYMMETRY]
+    else:
+        gradient[codes.HWHM] = height * per_height / peak[..., codes.HWHM]
+        varied = [codes.ETA] if code > codes.GAUSSIAN else []
+    for slot in varied:
         step = np.zeros_like(peak)
-        if slot == codes.HEIGHT:
-            step[:, slot] = np.where(peak[:, slot] == 0, 1, peak[:, slot])
-        else:
-            step[:, slot] = 1e-5 * (peak[:, codes.HWHM] if slot <= codes.HWHM else 1)
-        change = area(code, peak + step, span) - area(code, peak - step, span)
-        gradient[:, slot] = change / (2 * step[:, slot])
-    return np.sqrt(np.einsum("ni,nij,nj->n", gradient, covariance, gradient))
+        step[..., slot] = 1e-5 * (peak[..., codes.HWHM] if slot <= codes.HWHM else 1)
+        gradient[slot] = (area(code, peak + step, span) - area(code, peak - step, span)) / (
+            2 * step[..., slot]
+        )
+    variance = sum(gradient[a] * gradient[b] * covariance[..., a, b] for a in gradient for b in gradient)
+    return height * per_height, np.sqrt(variance)

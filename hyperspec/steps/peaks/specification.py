@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest
+from hyperspec.kernels.peak_normal import Problem
 from hyperspec.kernels.peak_shapes import ETA, EXPONENTIAL, HWHM, LINEAR, SLOTS, TAIL_BELOW
-from hyperspec.kernels.peak_solver import Problem
 from hyperspec.model import axis_values, describe_axis, spectral_dim
 from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area, shape_code
 
@@ -100,7 +100,7 @@ def build_problem(
         elif slot % SLOTS:
             key, name = PARAMETERS[slot % SLOTS], names[slot // SLOTS]
             low, high = (tie.ratio * end + tie.offset for end in bounds[tie.source])
-            bounds[slot] = low, high
+            bounds[slot] = lower[slot], upper[slot] = low, high  # the start looks for the peak there
             _check_range(ds, bounds[slot], key, labels[name], f"Peak {name!r}: the tied {key}")
     source, ratio, shift, by_area = zip(*(ties.get(i, _UNTIED) for i in range(lower.size)), strict=True)
     curved = background == "exponential"
