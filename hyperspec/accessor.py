@@ -2,10 +2,14 @@
 
 import types
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from hyperspec.errors import HyperspecError
+
+if TYPE_CHECKING:
+    from panel import Column
 
 
 @xr.register_dataset_accessor("hs")
@@ -15,6 +19,12 @@ class HyperspecAccessor:
 
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
+
+    def explore(self) -> "Column":
+        """An interactive view for a notebook, chosen from the data. See `hyperspec.viz.explore`."""
+        from hyperspec.viz.explorer import explore
+
+        return explore(self._data)
 
     def __getattr__(self, name: str) -> Callable[..., xr.Dataset]:
         from hyperspec.engine.step import find_step
@@ -29,4 +39,4 @@ class HyperspecAccessor:
     def __dir__(self) -> list[str]:
         from hyperspec.engine.step import all_steps
 
-        return list(all_steps())
+        return [*all_steps(), "explore"]

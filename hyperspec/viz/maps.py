@@ -3,15 +3,19 @@
 import math
 
 import matplotlib
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from hyperspec.errors import require
-from hyperspec.model import FRAME_DIMS, units_of
+from hyperspec.model import FRAME_DIMS
+from hyperspec.viz import style
+from hyperspec.viz.coordinates import edges, even_grid
 
 _COLUMNS = 3
+_CELLS = (600, 600)
 
 
 def draw_maps(ds: xr.Dataset) -> Figure:
@@ -23,28 +27,52 @@ def draw_maps(ds: xr.Dataset) -> Figure:
     masked = any(array.name == "valid" for array in maps)
     for number, array in enumerate(maps, 1):
         shown = array.where(ds["valid"]) if masked and array.dtype != bool else array
-        _draw_map(figure.add_subplot(rows, columns, number), shown.transpose(*FRAME_DIMS).compute())
+        axes = figure.add_subplot(rows, columns, number)
+        draw_map(axes, shown.transpose(*FRAME_DIMS))
+        axes.set_title(style.figure_text(array.name))
     return figure
 
 
-def _draw_map(axes: Axes, array: xr.DataArray) -> None:
-    values, is_mask = array.values.astype(float), array.dtype == bool
-    finite = values[np.isfinite(values)]
-    low, high = (0, 1) if is_mask or not finite.size else np.percentile(finite, [1, 99])
-    colours = matplotlib.colormaps["gray"].resampled(2) if is_mask else matplotlib.colormaps["viridis"]
-    mesh = axes.pcolormesh(
-        array["x"].values,
-        array["y"].values,
-        values,
-        cmap=colours.with_extremes(bad="0.85"),
-        vmin=low,
-        vmax=high,
-    )
-    axes.set(aspect="equal", title=str(array.name), xlabel=_label(array["x"]), ylabel=_label(array["y"]))
+def draw_map(axes: Axes, array: xr.DataArray) -> None:
+    """A two-dimensional array in its true proportions, with a scale bar."""
+    grid = even_grid(array, _CELLS)
+    draw_grid(axes, grid, style.categories(array))
+    y, x = (grid[dim] for dim in grid.dims)
     axes.invert_yaxis()
-    axes.figure.colorbar(mesh, ax=axes, label=_label(array), ticks=[0, 1] if is_mask else None)
+    if style.unit_of(x) == style.unit_of(y):
+        axes.set_aspect("equal")
+    if unit := style.unit_of(x):
+        left, right = edges(x)
+        decade = 10 ** math.floor(math.log10((right - left) / 4))
+        length = decade * max(n for n in (1, 2, 5) if n == 1 or n * decade <= (right - left) / 4)
+        bar = AnchoredSizeBar(axes.transData, length, style.figure_text(f"{length:g} {unit}"), "lower right")
+        bar.patch.set(alpha=0.8, linewidth=0)
+        axes.add_artist(bar)
 
 
-def _label(array: xr.DataArray) -> str:
-    name, units = array.attrs.get("long_name", array.name), units_of(array)
-    return (f"{name}" if units == "1" else f"{name} ({units})").replace("$", r"\$")
+def draw_grid(axes: Axes, grid: xr.DataArray, names: dict[int, str], percent: float = 1.0) -> None:
+    """The result of `even_grid` in colours: one for each of `names`, or else a scale with robust limits."""
+    y, x = (grid[dim] for dim in grid.dims)
+    colours, limits = matplotlib.colormaps[style.SEQUENTIAL], style.colour_limits(grid, percent)
+    if names:
+        listed, limits = style.category_colours(names)
+        colours = ListedColormap(listed)
+    picture = axes.imshow(
+        grid.values,
+        colours.with_extremes(bad=style.MISSING),
+        clim=limits,
+        extent=(*edges(x), *edges(y)),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    axes.set(xlabel=label(x), ylabel=label(y))
+    bar = axes.figure.colorbar(picture, ax=axes, label=label(grid))
+    if names:
+        bar.set_ticks(list(names), labels=[style.figure_text(text) for text in names.values()])
+    else:
+        bar.ax.ticklabel_format(useOffset=False)
+
+
+def label(array: xr.DataArray) -> str:
+    return style.figure_text(style.axis_label(array))

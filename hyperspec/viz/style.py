@@ -18,6 +18,7 @@ MISSING = "#d9d9d9"
 DATA, MODEL, BASELINE, MARKER = "#222222", "#d55e00", "#888888", "#e6194b"
 LINES = ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#d55e00", "#6a3d9a", "#8c564b")
 """Colours of curves, most from Okabe and Ito's set for colour-blind readers."""
+PEAKS = tuple(colour for colour in LINES if colour != MODEL)
 
 _FLAGS = ("#555555", "#56b4e9", "#f0e442", "#d55e00", "#000000", "#cc79a7", "#009e73", "#e69f00")
 _BACKWARDS = ("binding_energy", "wavenumber")
@@ -40,6 +41,12 @@ def title_text(text: object) -> str:
 def html_text(text: object) -> str:
     """Text for a page or a Panel HTML pane."""
     return html.escape(plot_text(text))
+
+
+def figure_text(text: object) -> str:
+    """Text for Matplotlib, which would typeset `$…$`, cut to a length that leaves room for the picture."""
+    whole = " ".join(str(text).split())
+    return (whole if len(whole) <= 60 else f"{whole[:59]}…").replace("$", r"\$")
 
 
 def name_of(array: xr.DataArray) -> str:
@@ -78,6 +85,22 @@ def colour_limits(values: Any, percent: float = 1.0) -> tuple[float, float]:
     return float(low - margin), float(high + margin)
 
 
+def padded_limits(*values: Any) -> tuple[float, float]:
+    """Axis limits around all the finite values."""
+    both = np.concatenate([np.ravel(part) for part in values]).astype(float)
+    finite = both[np.isfinite(both)]
+    low, high = colour_limits([finite.min(), finite.max()] if finite.size else [], 0)
+    return low - (high - low) / 20, high + (high - low) / 20
+
+
+def trend_limits(values: Any, errors: Any) -> tuple[float, float]:
+    """Axis limits for values in an error band. One huge error must not flatten the rest."""
+    errors = np.asarray(errors, float)
+    known = np.isfinite(errors)
+    margin = np.where(known, np.minimum(errors, 3 * np.median(errors[known])), 0) if known.any() else 0
+    return padded_limits(values - margin, values + margin)
+
+
 def categories(array: xr.DataArray) -> dict[int, str]:
     """The meaning of each value of a mask or a status. Empty for a quantity."""
     if array.dtype == bool:
@@ -114,6 +137,7 @@ def image_options(x: xr.DataArray, y: xr.DataArray, size: int = 400) -> dict[str
     if unit := unit_of(x):
         base = (_METRIC[unit], "m") if unit in _METRIC else (plot_text(unit),) * 2
         options |= {"scalebar": True, "scalebar_unit": base, "scalebar_tool": False}
+        options["scalebar_opts"] = {"padding": 4, "label_standoff": 1, "margin": 6, "bar_length": 0.18}
     return options
 
 

@@ -1,0 +1,90 @@
+"""The panel with the spectrum under the cursor, or the mean of a region, and its fit."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from hyperspec.viz import style
+from hyperspec.viz.backend import hv, pn
+from hyperspec.viz.coordinates import nearest, place_text, positions
+from hyperspec.viz.explorer.controls import Cursor, Live, WorstFits, fitted_range, plot_pane, text_pane
+from hyperspec.viz.fits import fit_summary, has_model, peak_table, spectrum_parts
+from hyperspec.viz.plots.curves import overlaid, residual
+
+
+class SpectrumPanel:
+    """If the cursor has a place on the spectral axis, a line marks it and a click moves it."""
+
+    def __init__(self, cursor: Cursor, height: int) -> None:
+        self._cursor, self._source = cursor, cursor.source
+        self._dim = self._source.contents.spectral
+        self._axis = positions(self._source.ds, self._dim)
+        self._fitted = has_model(self._source.ds)
+        self._caption = text_pane("hs-caption", styles={"font-weight": "bold"})
+        self._table = text_pane("hs-peaks", styles={"overflow-x": "auto"}, visible=self._fitted)
+        self._plots = [Live(picture) for picture in self._point()]
+        plot = self._plots[0].plot
+        if self._dim in cursor.place:
+            cursor.on(hv.streams.Tap(source=plot), self._tapped)
+            plot = plot * cursor.line(self._dim, hv.VLine)
+        options = style.spectrum_options(self._dim) | {"height": height, "toolbar": "right"}
+        if self._fitted:
+            above = plot.opts(**options | {"height": height - 130, "xaxis": None, "legend_position": "right"})
+            plot = (above + self._plots[1].plot).cols(1).opts(sizing_mode="stretch_width", toolbar="right")
+        else:
+            plot = plot.opts(legend_position="right", **options)
+        ranked = self._fitted and "r2" in self._source.ds and self._source.ds["r2"].size > 1
+        self.view = pn.Column(
+            *([WorstFits(cursor).view] if ranked else []),
+            self._caption,
+            plot_pane(plot, "hs-spectrum", sizing_mode="stretch_width"),
+            self._table,
+            sizing_mode="stretch_width",
+            min_width=380,
+        )
+        cursor.listen(self._follow)
+
+    def _follow(self, changed: set[Hashable]) -> None:
+        if changed - {self._dim}:
+            pictures = self._point() if self._cursor.region is None else self._region(self._cursor.region)
+            for plot, picture in zip(self._plots, pictures, strict=True):
+                plot.show(picture)
+
+    def _tapped(self, x: float, y: float) -> None:
+        self._cursor.move({self._dim: nearest(self._axis, x)})
+
+    def _point(self) -> list[Any]:
+        place = self._cursor.without(self._dim)
+        spectrum = self._source.spectrum(place)
+        words = [place_text(self._source.ds, place)]
+        if self._source.contents.has_mask and not self._source.valid(place):
+            words.append("not valid")
+        if self._fitted:
+            words.append(fit_summary(spectrum))
+            self._table.object = peak_table(spectrum)
+        return self._pictures(spectrum_parts(spectrum), words)
+
+    def _region(self, region: xr.DataArray) -> list[Any]:
+        place = self._cursor.without(self._dim, *region.dims)
+        inside = region & self._source.valid(place) if self._cursor.mask.value else region
+        box = {dim: _extent(region, dim) for dim in region.dims}
+        parts = self._source.mean(place | box, inside.isel(box))
+        count = f"Mean of {int(inside.sum())} {'valid ' * self._cursor.mask.value}pixels"
+        self._table.object = ""
+        return self._pictures(parts, [count, place_text(self._source.ds, place)])
+
+    def _pictures(self, parts: xr.Dataset, words: list[str]) -> list[Any]:
+        words += ["no data"] * bool(parts["data"].isnull().all())
+        self._caption.object = style.html_text("; ".join(filter(None, words)))
+        shown = [array.values for name, array in parts.data_vars.items() if name != "residual"]
+        above = overlaid(parts)
+        above.get(0).opts(hooks=[fitted_range(*style.padded_limits(*shown))])
+        if not self._fitted:
+            return [above]
+        return [above, residual(parts).opts(hooks=[fitted_range(*style.padded_limits(parts["residual"]))])]
+
+
+def _extent(region: xr.DataArray, dim: Hashable) -> slice:
+    (held,) = region.any([other for other in region.dims if other != dim]).values.nonzero()
+    return slice(held[0], held[-1] + 1)

@@ -1,0 +1,71 @@
+"""Pieces that the plots share. Labels pass through here, so that none reaches Bokeh as markup."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bokeh.models import BasicTicker, FixedTicker, HoverTool
+
+from hyperspec.errors import require, suggest
+from hyperspec.model import as_dataset
+from hyperspec.viz import style
+from hyperspec.viz.backend import hv, prepare_notebook
+
+
+def dimension(array: xr.DataArray, name: str | None = None) -> hv.Dimension:
+    """The axis of a variable or coordinate. `name` replaces one that might collide with another axis."""
+    prepare_notebook()
+    own = str(array.name)
+    label, unit = style.plot_text(style.name_of(array)), style.plot_text(style.unit_of(array))
+    return hv.Dimension(name or (own if own.isidentifier() else "position"), label=label, unit=unit or None)
+
+
+def hover(*rows: tuple[str, str]) -> HoverTool:
+    """A tooltip of (label, field) rows. Bokeh shows such labels as text, and the fields are ours."""
+    return HoverTool(
+        tooltips=[(label, f"{field}{{%.6g}}") for label, field in rows],
+        formatters={field: "printf" for _, field in rows},
+    )
+
+
+def curve(
+    x: xr.DataArray, y: xr.DataArray, label: str = "", value: str = "value", **options: Any
+) -> hv.Curve:
+    """A line with a tooltip. `label` is its entry in a legend."""
+    tool = hover((style.axis_label(x), "$snap_x"), (label or style.axis_label(y), "$snap_y"))
+    values = np.where(np.isfinite(y.values), y.values, np.nan)
+    line = hv.Curve((x.values, values), [dimension(x)], [dimension(y, value)], label=style.plot_text(label))
+    return line.opts(**{"tools": [tool], "line_width": 1.5, **options})
+
+
+def name_ticks(scale: Any, names: dict[int, str]) -> None:
+    """Put the meanings of a status on a Bokeh axis or colour bar, or with none, go back to numbers."""
+    scale.major_label_overrides = {value: style.plot_text(text) for value, text in names.items()}
+    if names or isinstance(scale.ticker, FixedTicker):
+        scale.ticker = FixedTicker(ticks=list(names)) if names else BasicTicker()
+
+
+def variable_of(data: xr.Dataset | xr.DataArray, name: str | None) -> xr.DataArray:
+    """A DataArray as it is, or the named variable of a Dataset: by default `signal`."""
+    if isinstance(data, xr.DataArray) and name is None:
+        array = data
+    else:
+        ds, name = as_dataset(data), name or "signal"
+        require(name in ds.variables, f"There is no variable {name!r}. {suggest(name, ds.data_vars)}")
+        array = ds[name]
+    require(array.dtype.kind in "iufb" and array.size, f"{array.name!r} holds no numbers to draw.")
+    return array
+
+
+def with_dims(array: xr.DataArray, counts: tuple[int, ...], purpose: str) -> xr.DataArray:
+    """The array with one of these numbers of dimensions, if dropping those of length 1 is enough."""
+    if array.ndim > max(counts):
+        array = array.squeeze(
+            [dim for dim in array.dims if array.sizes[dim] == 1][: array.ndim - max(counts)]
+        )
+    require(
+        array.ndim in counts,
+        f"{purpose} needs {' or '.join(map(str, counts))} dimensions, but {array.name!r} has "
+        f"{dict(array.sizes)}. Choose a part with .sel or .isel, or use ds.hs.explore().",
+    )
+    return array

@@ -1,0 +1,78 @@
+"""Maps and heat maps."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyperspec.errors import require
+from hyperspec.model import FRAME_DIMS, spectral_dim
+from hyperspec.viz import style
+from hyperspec.viz.backend import hv
+from hyperspec.viz.coordinates import edges, even_grid, positions
+from hyperspec.viz.plots.elements import dimension, hover, name_ticks, variable_of, with_dims
+
+_MOST_CELLS = (2048, 2048)
+
+
+def image(
+    data: xr.Dataset | xr.DataArray,
+    name: str | None = None,
+    *,
+    limits: tuple[float, float] | None = None,
+    size: int = 400,
+) -> hv.Image:
+    """A map in its true proportions, with a scale bar. NaN is grey, and a status has named colours.
+
+    `name` chooses the variable of a Dataset. By default the colour `limits` leave out 1 % at each end.
+    `size` is the longer side in screen pixels.
+    """
+    array = with_dims(variable_of(data, name), (2,), "An image")
+    array = array.transpose(*FRAME_DIMS) if set(array.dims) == set(FRAME_DIMS) else array
+    y, x = (positions(array, dim) for dim in array.dims)
+    picture = raster(even_grid(array, _MOST_CELLS), style.categories(array), limits)
+    return picture.opts(**style.image_options(x, y, size))
+
+
+def heat_map(
+    data: xr.Dataset | xr.DataArray, name: str | None = None, *, limits: tuple[float, float] | None = None
+) -> hv.Image:
+    """A series of spectra as rows of colour, each at its true time. A long pause is grey."""
+    array = with_dims(variable_of(data, name), (2,), "A heat map")
+    dim = spectral_dim(array)
+    grid = even_grid(array.transpose(..., dim), _MOST_CELLS)
+    return raster(grid, {}, limits or style.colour_limits(grid, 0.2)).opts(**style.spectrum_options(dim))
+
+
+def raster(grid: xr.DataArray, names: dict[int, str], limits: tuple[float, float] | None) -> hv.Image:
+    """The result of `even_grid` in colours: one for each of `names`, or else a scale between `limits`."""
+    require(limits is None or limits[0] < limits[1], f"limits must be (low, high), not {limits}.")
+    y, x = (grid[dim] for dim in grid.dims)
+    (left, right), (bottom, top) = edges(x), edges(y)
+    colours: Any = style.SEQUENTIAL
+    if names:
+        colours, limits = style.category_colours(names)
+    picture = hv.Image(
+        np.asarray(grid.values)[::-1],
+        [dimension(x), dimension(y, None if str(y.name).isidentifier() else "row")],
+        [dimension(grid, "value")],
+        bounds=(left, bottom, right, top),
+    )
+    return picture.opts(
+        cmap=colours,
+        clim=limits or style.colour_limits(grid),
+        clipping_colors={"NaN": style.MISSING},
+        colorbar=True,
+        colorbar_opts={"width": 12},
+        tools=[hover((style.axis_label(x), "$x"), (style.axis_label(y), "$y"), ("Value", "@image"))],
+        hooks=[functools.partial(_label_colours, style.axis_label(grid), names)],
+    )
+
+
+def _label_colours(title: str, names: dict[int, str], plot: Any, element: hv.Image) -> None:
+    """HoloViews labels a colour bar once, but the explorer shows one quantity after another on it."""
+    bar = plot.handles.get("colorbar")
+    if bar is not None:
+        bar.title = style.plot_text(title)
+        name_ticks(bar, names)

@@ -1,0 +1,119 @@
+"""Put the sections of a report into one file."""
+
+import html
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import xarray as xr
+
+from hyperspec.engine.output import staged
+from hyperspec.engine.recipe import Recipe
+from hyperspec.errors import require
+from hyperspec.provenance import history, input_paths, without_credentials
+from hyperspec.viz.contents import Contents
+from hyperspec.viz.reporting import sections
+from hyperspec.viz.reporting.totals import Totals, add_up
+from hyperspec.viz.source import Source
+from hyperspec.viz.tables import html_table
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
+<style>
+body { font: 14px/1.4 system-ui, sans-serif; color: #222; max-width: 1260px; margin: auto; padding: 1em; }
+h1, figcaption, p { overflow-wrap: anywhere; }
+h1 { margin-bottom: 0; }
+h2 { border-bottom: 1px solid #ccc; }
+nav a { margin-right: 1em; }
+section { overflow-x: auto; }
+figure { display: inline-block; vertical-align: top; max-width: 100%; margin: 0 16px 16px 0; }
+figcaption { font-weight: 600; }
+img { width: 100%; }
+table { border-collapse: collapse; margin-bottom: 1em; font-variant-numeric: tabular-nums; }
+th, td { padding: 2px 16px 2px 0; text-align: left; white-space: nowrap; }
+th { border-bottom: 1px solid #999; }
+figure table { font-size: 12px; }
+pre { background: #f5f5f5; padding: 1em; overflow-x: auto; }
+</style>"""
+
+
+def write_report(
+    data: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a page of maps, trends, fits, quality flags and the recipe. It holds its pictures and no script.
+
+    Counts and means cover all the data, which is read in blocks. Save a lazy result first: otherwise its
+    steps run more than once.
+    """
+    require(
+        Path(path).suffix.lower() in (".html", ".htm"),
+        f"A report is a web page, so {path} must end in .html. `hyperspec export` writes other formats.",
+    )
+    contents = Contents.of(data)
+    with staged(path, overwrite, input_paths(data)) as target:
+        source = Source(contents)
+        totals = add_up(source)
+        with matplotlib.style.context(["default", {"font.size": 9}]):  # a user's settings may ask for LaTeX
+            page = _page(_title(data), source, totals)
+        target.write_text(page, "utf-8", errors="replace")
+
+
+def _page(title: str, source: Source, totals: Totals) -> str:
+    makers = {
+        "Maps": sections.maps,
+        "Spectra": sections.spectra,
+        "Quality": sections.quality,
+        "Trends": sections.trends,
+        "Fits": sections.fits,
+        "Values": sections.values,
+        "Other results": sections.other_results,
+        "Variables": sections.variables,
+    }
+    parts = {heading: "\n".join(make(source, totals)) for heading, make in makers.items()}
+    parts["Recipe"] = "\n".join(_provenance(source.ds))
+    filled = {heading.split()[0].lower(): (heading, body) for heading, body in parts.items() if body}
+    links = "".join(f'<a href="#{key}">{heading}</a>' for key, (heading, _) in filled.items())
+    return "\n".join(
+        [
+            f"{_HEAD}<title>{html.escape(title)}</title></head><body><h1>{html.escape(title)}</h1>",
+            f"{sections.note(sections.sizes_text(source.ds))}<nav>{links}</nav>",
+            *(f'<section id="{key}"><h2>{head}</h2>{body}</section>' for key, (head, body) in filled.items()),
+            "</body></html>\n",
+        ]
+    )
+
+
+def _title(data: xr.Dataset | xr.DataArray) -> str:
+    source = data.encoding.get("source")
+    return Path(without_credentials(source)).name if isinstance(source, str) else "Report"
+
+
+def _provenance(ds: xr.Dataset) -> Iterator[str]:
+    recipe = Recipe(history(ds), _recorded(ds, "hyperspec_recipe").get("input") or {})
+    if recipe.steps:
+        recipe.keep = list(map(str, ds.data_vars))
+        yield f"<pre>{html.escape(recipe.to_toml())}</pre>"
+    else:
+        yield sections.note("No steps are recorded: this is the data as it was read.")
+    rows, origin = [], _recorded(ds, "hyperspec_input")
+    while isinstance(origin, dict) and origin.get("source"):
+        rows += [("made from", origin["source"]), ("fingerprint", origin.get("fingerprint") or "none")]
+        origin = origin.get("made_from", {})
+    rows += _recorded(ds, "hyperspec_versions").items()
+    if rows:
+        yield html_table(("origin", ""), rows)
+
+
+def _recorded(ds: xr.Dataset, key: str) -> dict[str, Any]:
+    """A table that `save` noted. Other programs' files have none, and an edited one may be damaged."""
+    try:
+        table = json.loads(ds.attrs[key])
+    except (KeyError, TypeError, ValueError):
+        return {}
+    return table if isinstance(table, dict) else {}

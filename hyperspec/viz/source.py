@@ -1,0 +1,101 @@
+"""Reads and computes no more of a dataset than the picture in hand needs."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from hyperspec.engine.graph import source_of
+from hyperspec.engine.stages import settle
+from hyperspec.errors import HyperspecError
+from hyperspec.provenance import history
+from hyperspec.viz.contents import Contents, Layer
+from hyperspec.viz.fits import fit_variables, has_model, spectrum_parts
+from hyperspec.viz.style import categories
+
+Place = Mapping[Hashable, Any]
+
+_KEPT_BYTES = 256 * 2**20
+
+
+class Source:
+    """A dataset, with what has been computed of it so far."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.contents = contents
+        self.ds = settle(contents.ds).copy(deep=False)
+        self._fit = self._fit_settings()
+        for name in ["valid"] * contents.has_mask + contents.conditions():
+            self._keep([name])
+
+    def is_pending(self, name: str) -> bool:
+        """Whether showing all of a variable means running a step on all the data."""
+        variable = self.ds.variables[name]
+        return variable.chunks is not None and source_of(variable.data) is None
+
+    def result(self, name: str) -> xr.DataArray:
+        """A variable. One that is still to be computed is kept, along with the rest of its fit."""
+        if self.is_pending(name) and self.contents.spectral not in self.ds[name].dims:
+            together = fit_variables(self.ds)
+            self._keep(together if name in together else [name])
+        return self.ds[name]
+
+    def layer(self, layer: Layer, place: Place, masked: bool) -> xr.DataArray:
+        """A layer at a place, loaded. If `masked`, quantities are NaN outside `valid`."""
+        array = self.result(layer.name).isel({**place, **layer.index}, missing_dims="ignore")
+        return self.masked(array.compute(), place).compute() if masked else array.compute()
+
+    def error(self, layer: Layer, place: Place) -> xr.DataArray | None:
+        """The standard error of a layer, if it has one."""
+        name = f"{layer.name}_stderr"
+        return self.layer(Layer(name, name, layer.index), place, False) if name in self.ds else None
+
+    def masked(self, array: xr.DataArray, place: Place) -> xr.DataArray:
+        """A quantity taken at `place`, with NaN outside `valid`. Flags stay whole: they say why."""
+        if not self.contents.has_mask or categories(array):
+            return array
+        valid = self.ds["valid"].variable.isel(place, missing_dims="ignore")
+        return array.where(valid).assign_attrs(array.attrs) if set(valid.dims) <= set(array.dims) else array
+
+    def valid(self, place: Place) -> xr.DataArray:
+        return self.ds["valid"].isel(place, missing_dims="ignore").reset_coords(drop=True).compute()
+
+    def spectrum(self, place: Place) -> xr.Dataset:
+        """One spectrum with its baseline and fit, loaded."""
+        return self._cut(place, load=True)
+
+    def mean(self, place: Place, inside: xr.DataArray) -> xr.Dataset:
+        """The mean of `spectrum_parts` over the spectra at `place` where `inside` is true."""
+        parts = spectrum_parts(self._cut(place, load=False))
+        # Every curve must be a mean over the same spectra, or the fit would not belong to the data.
+        counted = parts.where(inside & parts.get("residual", parts["data"]).notnull())
+        return counted.astype(float).mean(inside.dims, keep_attrs=True).compute()
+
+    def _cut(self, place: Place, load: bool) -> xr.Dataset:
+        refit = self._fit is not None and self.is_pending("fit_parameters")
+        names = ["signal", "baseline", *([self._fit.get("sigma")] if refit else fit_variables(self.ds))]
+        cut = self.ds[[name for name in names if name in self.ds.data_vars]].isel(place)
+        cut = cut.compute() if load else cut
+        return cut.hs.fit_peaks(**self._fit) if refit else cut
+
+    def _fit_settings(self) -> Any:
+        """The arguments of a lazy fit, with which one spectrum can be fitted without its whole block.
+
+        They count only if they give the very same Dask array, so no later change to the data goes unseen.
+        """
+        fits = [entry for entry in history(self.ds) if entry.pop("use") == "fit_peaks"]
+        if not (fits and has_model(self.ds) and self.is_pending("fit_parameters")):
+            return None
+        try:
+            again = self.ds.hs.fit_peaks(**fits[-1])["fit_parameters"]
+        except HyperspecError:
+            return None
+        same = again.chunks is not None and again.data.name == self.ds["fit_parameters"].data.name
+        return fits[-1] if same else None
+
+    def _keep(self, names: list[str]) -> None:
+        wanted = self.ds[names]
+        if wanted.nbytes <= _KEPT_BYTES:
+            loaded = wanted.compute()
+            for name in names:
+                self.ds[name] = loaded.variables[name]
