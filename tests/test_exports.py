@@ -55,7 +55,7 @@ def fit():
 
 def reopened(ds, path, **options):
     hyperspec.save(ds, path, **options)
-    return reading.read([path])
+    return reading.read_regions(path)["a"]
 
 
 def test_results_make_a_row_for_each_spectrum_and_peak(fit, tmp_path):
@@ -92,7 +92,9 @@ def test_rows_may_be_sorted_and_deleted(fit, tmp_path):
     (tmp_path / "a.csv").write_bytes(b"".join([head, *rows[:0:-1]]))
     expected = fit.height.copy(deep=True)
     expected[0, 0, 0] = np.nan
-    xr.testing.assert_equal(reading.read([tmp_path / "a.csv"]).height.sortby(["y", "x", "peak"]), expected)
+    xr.testing.assert_equal(
+        reading.read_regions(tmp_path / "a.csv")["a"].height.sortby(["y", "x", "peak"]), expected
+    )
 
 
 @pytest.mark.parametrize("layout", ["wide", "tidy"])
@@ -251,7 +253,7 @@ def test_damaged_tables_give_data_or_our_error(fit, tmp_path, layout):
             raw[rng.randrange(len(raw))] = rng.choice(b'",\n|[( 0x\xff\0')
         path.write_bytes(raw)
         try:
-            reading.read([path])
+            reading.read_regions(path)["a"]
         except HyperspecError:
             refused += 1
     assert refused > 40

@@ -33,6 +33,11 @@ def attach(
         tolerance is None or (isinstance(tolerance, int | float) and tolerance >= 0),
         f"energy_tolerance must be a number of eV, zero or more, not {tolerance!r}.",
     )
+    quantity = signal_of(ds).attrs.get("quantity")
+    require(
+        quantity not in ("transmission", "absorbance") or (flat is None and dark is None),
+        f"The stack holds {quantity}, so it is corrected already. Leave out flat= and dark=.",
+    )
     if flat is not None:
         images = _paired(ds, flat, "flat", tolerance)
         ds = ds.drop_vars(["flat", "flat_exposure", "flat_current"], errors="ignore")

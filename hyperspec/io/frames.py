@@ -1,6 +1,5 @@
 """Build a lazy stack from single frames: sort them, average repeats, and set flats and darks apart."""
 
-import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,9 +12,15 @@ import xarray as xr
 from hyperspec.engine.reading import lazy_variable
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io import flats
+from hyperspec.io.stacks.labels import (
+    Energies,
+    angle_coordinate,
+    energy_list,
+    is_tilted,
+    pixel_coords,
+    signal_attrs,
+)
 from hyperspec.model import axis_coordinate
-
-Energies = str | os.PathLike[str] | Sequence[float] | np.ndarray | float
 
 ROLES = ("sample", "flat", "dark")
 
@@ -23,9 +28,6 @@ _ROLE_IN_NAME = {
     "dark": re.compile(r"(?<![a-z])dark(s|field)?(?![a-z])", re.IGNORECASE),
     "flat": re.compile(r"(?<![a-z])(ref|flat)(s|field)?(?![a-z])", re.IGNORECASE),
 }
-_ENERGY_IN_NAME = re.compile(r"(\d+(?:[.p]\d+)?)[_ -]?(k?)ev(?![a-z])", re.IGNORECASE)
-_LARGEST_KEV = 50  # X-ray microscopes work above 50 eV and below 50 keV
-_SMALLEST_TILT_RANGE = 0.5  # degrees; less is the jitter of a stage that stands still
 _SAME_ANGLE = 0.05
 _ENERGY_JITTER = 1e-4  # relative, of a monochromator that stands still
 
@@ -55,6 +57,7 @@ def read_stack(
     skip_bad: bool,
     tolerance: float | None,
     repeat_tolerance: float,
+    quantity: str = "counts",
 ) -> xr.Dataset:
     """The dataset of all frames in `paths`. `frames_of` raises `HyperspecError` for a damaged file."""
     require(role in ROLES, f"Unknown role {role!r}. {suggest(role, ROLES)}")
@@ -62,35 +65,23 @@ def read_stack(
         isinstance(repeat_tolerance, int | float) and repeat_tolerance >= 0,
         f"repeat_tolerance must be a number of eV, zero or more, not {repeat_tolerance!r}.",
     )
+    attrs = signal_attrs(quantity)
     frames, skipped = _whole_frames(paths, frames_of, skip_bad)
     by_role = {name: [frame for frame in frames if _role_in_name(frame.path) == name] for name in ROLES}
     if role != "sample" or not by_role["sample"]:
         by_role = {"sample": frames, "flat": [], "dark": []}
     sample = by_role["sample"]
     if energies is not None:
-        sample = _with_energies(sample, _energy_list(energies), role)
+        sample = _with_energies(sample, energy_list(energies), role)
     ds = _stack(sample, repeat_tolerance, tilts=role == "sample")
+    ds["signal"].attrs = attrs
     if skipped:
         ds.attrs["skipped_files"] = skipped
-    if role != "sample":
+    if role != "sample" or quantity != "counts":
         return ds
     flat = _own_flats(ds, sample, by_role["flat"], tolerance, repeat_tolerance)
     darks = [replace(frame, energy=None) for frame in by_role["dark"]]
     return flats.attach(ds, flat, _stack(darks, repeat_tolerance) if darks else None, tolerance)
-
-
-def energy_in_name(path: Path) -> float | None:
-    """The last number before "eV" or "keV" in a file's name, in eV."""
-    found = _ENERGY_IN_NAME.findall(path.name)
-    if not found:
-        return None
-    number, kilo = found[-1]
-    return round(float(number.lower().replace("p", ".")) * (1000 if kilo else 1), 6)
-
-
-def in_electronvolts(energies: np.ndarray) -> np.ndarray:
-    """Photon energies in eV, from numbers that may be in keV."""
-    return np.round(energies * 1000, 6) if energies.max() < _LARGEST_KEV else energies
 
 
 def _role_in_name(path: Path) -> str:
@@ -115,24 +106,6 @@ def _whole_frames(
         raise HyperspecError(f"Cannot read {len(bad)} of {len(paths)} files:{listed}\n{remedy}.")
     require(frames, "There are no images to read. Check the path.")
     return frames, [name for name, _ in bad]
-
-
-def _energy_list(energies: Energies) -> np.ndarray:
-    if isinstance(energies, str | os.PathLike):
-        from hyperspec.io.text import read_numbers
-
-        require(os.path.isfile(energies), f"The energy list {energies} does not exist. Check the path.")
-        energies = read_numbers(Path(energies))
-    try:
-        values = np.atleast_1d(np.squeeze(np.asarray(energies, dtype=np.float64)))
-    except (TypeError, ValueError) as error:
-        raise HyperspecError(f"energies must be a file or numbers, not {energies!r}.") from error
-    require(values.ndim == 1, f"The energy list has the shape {values.shape}. Give one column of energies.")
-    require(
-        values.size and (np.isfinite(values) & (values > 0)).all(),
-        "Energies must be positive numbers, in eV or keV.",
-    )
-    return in_electronvolts(values)
 
 
 def _with_energies(frames: list[Frame], energies: np.ndarray, role: str) -> list[Frame]:
@@ -200,9 +173,9 @@ def _layout(
             "'folder/*eV*', or give energies=."
         )
     coords, places = {}, []
-    if tilts and angles is not None and np.ptp(angles) > _SMALLEST_TILT_RANGE:
+    if tilts and angles is not None and is_tilted(angles):
         centres, labels = _clusters(angles, _SAME_ANGLE)
-        coords["angle"] = xr.Variable("angle", centres, {"units": "degree", "long_name": "Sample rotation"})
+        coords["angle"] = angle_coordinate(centres)
         places.append(labels)
         if energies is not None and centres.size == len(frames):
             repeat_tolerance = max(repeat_tolerance, _ENERGY_JITTER * energies.max())
@@ -234,7 +207,9 @@ def _stack(frames: list[Frame], repeat_tolerance: float, tilts: bool = False) ->
     groups: list[list[Frame]] = [[] for _ in range(int(np.prod(grid)))]
     for cell, frame in zip(cells, frames, strict=True):
         groups[cell].append(frame)
-    coords |= _dose_coords(frames, groups, dims, grid) | _pixel_coords(groups[0][0])
+    coords |= _dose_coords(frames, groups, dims, grid) | pixel_coords(
+        first.shape, [groups[0][0].pixel_size] * 2
+    )
 
     averaged = len(groups) < len(frames)
     dtype = np.dtype(np.float32) if averaged else np.result_type(*{frame.dtype for frame in frames})
@@ -248,7 +223,7 @@ def _stack(frames: list[Frame], repeat_tolerance: float, tilts: bool = False) ->
         dtype,
         (*[1] * len(grid), *first.shape),
         dict.fromkeys(frame.path for frame in frames),
-        {"units": "counts", "long_name": "Intensity"},
+        signal_attrs("counts"),
     )
     attrs: dict[str, Any] = {}
     if dims == ("energy",) and not np.array_equal(cells, np.arange(len(frames))):
@@ -268,14 +243,6 @@ def _dose_coords(
         elif any(getattr(frame, name) is not None for frame in frames):
             warn(f"Only some frames record their {name}, so none is corrected for it.")
     return coords
-
-
-def _pixel_coords(frame: Frame) -> dict[str, xr.Variable]:
-    step, units = (frame.pixel_size, "µm") if frame.pixel_size else (1, "pixel")
-    return {
-        dim: xr.Variable(dim, np.arange(size) * step, {"units": units, "long_name": dim})
-        for dim, size in zip(("y", "x"), frame.shape, strict=True)
-    }
 
 
 @dataclass(frozen=True)

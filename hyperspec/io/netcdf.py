@@ -18,25 +18,21 @@ from hyperspec.engine.reading import lazy_variable
 from hyperspec.engine.store import storable
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.registry import only_file
+from hyperspec.io.stacks import hdf
 from hyperspec.provenance import check_format, input_paths, stamped
 
 # The netCDF library is not thread-safe, and xarray's own lock does not cover all of opening and closing.
 _LOCK = threading.RLock()
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _LOADED_BYTES = 2**20
 
 
 def sniff(path: Path, head: bytes) -> bool:
-    if not head.startswith(_HDF5):
+    if not head.startswith(hdf.SIGNATURE):
         return head.startswith(_CLASSIC)
     if b"_NCProperties" in head or path.suffix.lower() in (".nc", ".nc4"):
         return True
-    import h5py
-
-    with contextlib.suppress(OSError), h5py.File(path) as file:
-        return "_NCProperties" in file.attrs
-    return False
+    return hdf.holds(path, head, lambda file: "_NCProperties" in file.attrs)
 
 
 def read(paths: list[Path]) -> xr.Dataset:

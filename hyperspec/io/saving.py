@@ -73,7 +73,9 @@ def output_suffix(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
     require(not is_url(path), "Results are saved to local paths only. Save there, then upload the result.")
     require(
-        suffix in SUFFIXES, f"Cannot tell a format from the name {path}. End it in {', '.join(SUFFIXES)}."
+        suffix in SUFFIXES,
+        f"Cannot tell a format from the name {path}. End it in .zarr or .nc, "
+        "or for an export in .csv, .json or .tif.",
     )
     return suffix
 

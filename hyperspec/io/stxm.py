@@ -34,9 +34,10 @@ def read(paths: list[Path], *, channel: str | None = None, skip_bad: bool = Fals
         header = parse_header(read_text(path))
         coords = _coordinates(header, path)
         letter, detector = _channel(header["ScanDefinition"], channel)
+        attrs = {"units": detector.get("Unit") or "counts", "long_name": detector.get("Name") or "Intensity"}
     except HyperspecError:
         raise
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise HyperspecError(f"{path} is cut off or damaged: {cause}. Copy it again.") from error
     ds = xr.Dataset(coords=coords)
@@ -44,7 +45,6 @@ def read(paths: list[Path], *, channel: str | None = None, skip_bad: bool = Fals
     files = _frame_files(path, letter, ds.sizes["energy"])
     kept = _whole_frames(path, files, shape, skip_bad)
     frames = _Frames(tuple(files[index] for index in kept), shape)
-    attrs = {"units": detector.get("Unit") or "counts", "long_name": detector.get("Name") or "Intensity"}
     ds = ds.isel(energy=kept)
     ds["signal"] = lazy_variable(
         frames, ("energy", "y", "x"), (len(kept), *shape), np.float32, (1, *shape), frames.files, attrs
@@ -97,12 +97,12 @@ def _dwell(header: dict[str, Any], count: int, path: Path) -> np.ndarray:
     times = [float(region["DwellTime"]) for region in regions if "DwellTime" in region]
     if len(set(times)) <= 1:
         return np.full(count, float(header["ScanDefinition"]["Dwell"]))
-    dwell = np.repeat(times, [int(region["Points"]) for region in regions])
+    points = [int(region["Points"]) for region in regions]
     require(
-        dwell.size == count,
-        f"{path} has dwell times for {dwell.size} frames, but {count} energies. Correct its EnergyRegions.",
+        sum(points) == count,
+        f"{path} has dwell times for {sum(points)} frames, but {count} energies. Correct its EnergyRegions.",
     )
-    return dwell
+    return np.repeat(times, points)
 
 
 def _frame_records(header: dict[str, Any], count: int) -> dict[int, dict[str, Any]]:

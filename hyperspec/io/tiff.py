@@ -12,11 +12,12 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.flats import REPEAT_TOLERANCE
-from hyperspec.io.frames import Energies, Frame, energy_in_name, read_stack
+from hyperspec.io.frames import Frame, read_stack
+from hyperspec.io.stacks.labels import MICROMETRES, Energies, energy_in_name
+from hyperspec.io.stacks.raw import RawImage
 
 _MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MOST_PIXELS = 2**30  # of one page
-_MICROMETRES = {"um": 1.0, "µm": 1.0, "\\u00B5m": 1.0, "micron": 1.0, "microns": 1.0, "nm": 1e-3, "mm": 1e3}
 
 
 def sniff(path: Path, head: bytes) -> bool:
@@ -32,12 +33,14 @@ def read(
     skip_bad: bool = False,
     energy_tolerance: float | None = None,
     repeat_tolerance: float = REPEAT_TOLERANCE,
+    quantity: str = "counts",
 ) -> xr.Dataset:
     """Open TIFF files as one lazy stack, with the flats and darks that are among them.
 
     `energies` is a file or numbers, one for each frame of the sample, in eV or keV. Without it, energies
     come from the file names, and without those the dimension is `channel`. `skip_bad` leaves damaged files
     out. Frames within `repeat_tolerance` eV are averaged. A flat may lie `energy_tolerance` eV away.
+    `quantity` says whether the values are "counts", or "transmission" or "absorbance" already.
     """
     return read_stack(
         paths,
@@ -47,26 +50,8 @@ def read(
         skip_bad=skip_bad,
         tolerance=energy_tolerance,
         repeat_tolerance=repeat_tolerance,
+        quantity=quantity,
     )
-
-
-@dataclass(frozen=True)
-class _RawImage:
-    """Uncompressed pixels in one piece."""
-
-    path: Path
-    offset: int
-    shape: tuple[int, int]
-    dtype: str
-
-    def __call__(self) -> np.ndarray:
-        try:
-            count = self.shape[0] * self.shape[1]
-            return np.fromfile(self.path, self.dtype, count, offset=self.offset).reshape(self.shape)
-        except (OSError, ValueError) as error:
-            raise HyperspecError(
-                f"{self.path} changed after it was opened: {error}. Open it again."
-            ) from error
 
 
 @dataclass(frozen=True)
@@ -114,7 +99,7 @@ def _frames(path: Path) -> list[Frame]:
     return [Frame(load, path, load.shape, dtype, energy, pixel_size=pixel_size) for load, dtype in images]
 
 
-_Image = tuple[_RawImage | _EncodedImage, str]
+_Image = tuple[RawImage | _EncodedImage, str]
 
 
 def _page_count(file: Any, size: int) -> int:
@@ -161,15 +146,15 @@ def _images(path: Path, page: Any, size: int) -> list[_Image]:
         require(sum(page.databytecounts) >= needed, f"page {page.index + 1} is cut off")
     if not page.is_final:
         return [(_EncodedImage(path, page.index, plane, shape), dtype.name) for plane in range(planes)]
-    return _raw_images(_RawImage(path, page.dataoffsets[0], shape, dtype.str), planes, size)
+    return _raw_images(RawImage(path, page.dataoffsets[0], shape, dtype.str), planes, size)
 
 
-def _raw_images(first: _RawImage, count: int, size: int) -> list[_Image]:
+def _raw_images(first: RawImage, count: int, size: int) -> list[_Image]:
     dtype = np.dtype(first.dtype)
     step = first.shape[0] * first.shape[1] * dtype.itemsize
     require(first.offset + count * step <= size, "its images are cut off")
     offsets = range(first.offset, first.offset + count * step, step)
-    return [(_RawImage(first.path, offset, first.shape, first.dtype), dtype.name) for offset in offsets]
+    return [(RawImage(first.path, offset, first.shape, first.dtype), dtype.name) for offset in offsets]
 
 
 def _with_unlisted_images(file: Any, images: list[_Image], size: int) -> list[_Image]:
@@ -181,13 +166,13 @@ def _with_unlisted_images(file: Any, images: list[_Image], size: int) -> list[_I
     if claimed <= len(images):
         return images
     first = images[0][0]
-    if len(images) > 1 or not isinstance(first, _RawImage):
+    if len(images) > 1 or not isinstance(first, RawImage):
         raise HyperspecError(f"it is cut off: it holds {len(images)} of {claimed} images")
     return _raw_images(first, claimed, size)
 
 
 def _pixel_size(file: Any) -> float | None:
     """In µm, from ImageJ's calibration. Plain TIFF resolutions are mostly a printer's 72 dots an inch."""
-    scale = _MICROMETRES.get((file.imagej_metadata or {}).get("unit", ""))
+    scale = MICROMETRES.get((file.imagej_metadata or {}).get("unit", ""))
     across, down = file.pages.first.resolution
     return scale / across if scale and across > 0 and across == down else None

@@ -7,8 +7,9 @@ import xarray as xr
 
 from hyperspec.errors import require
 from hyperspec.io.flats import REPEAT_TOLERANCE
-from hyperspec.io.frames import Energies, Frame, energy_in_name, in_electronvolts, read_stack
+from hyperspec.io.frames import Frame, read_stack
 from hyperspec.io.ole import MAGIC, Container, open_container
+from hyperspec.io.stacks.labels import Energies, energy_in_name, in_electronvolts
 
 _SUFFIXES = (".xrm", ".txrm")
 _DATA_TYPES = {5: "<u2", 10: "<f4"}

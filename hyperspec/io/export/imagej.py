@@ -15,11 +15,11 @@ from hyperspec.engine.output import staged
 from hyperspec.errors import require, warn
 from hyperspec.io.export.cells import spelled, units_in_cells
 from hyperspec.io.export.selection import fetch, finished, offered, regions, spectra_among, warn_left_out
+from hyperspec.io.stacks.labels import MICROMETRES
 from hyperspec.model import FRAME_DIMS
 from hyperspec.provenance import input_paths
 
 _VALUES_AT_ONCE = 2**24
-_MICROMETRES = {"pm": 1e-6, "nm": 1e-3, "um": 1.0, "micron": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 _UNEVEN = 0.25  # of a pixel: stages report positions with some jitter
 
 
@@ -94,8 +94,8 @@ def _calibration(ds: xr.Dataset) -> tuple[tuple[float, float] | None, dict[str, 
     if not steps:
         return None, {}
     x, y = ("x" if "x" in steps else "y"), ("y" if "y" in steps else "x")
-    if units[x] in _MICROMETRES and units[y] in _MICROMETRES:
-        ratio = _MICROMETRES[units[y]] / _MICROMETRES[units[x]]
+    if units[x] in MICROMETRES and units[y] in MICROMETRES:
+        ratio = MICROMETRES[units[y]] / MICROMETRES[units[x]]
         return (1 / steps[x], 1 / (steps[y] * ratio)), {"unit": units[x]}
     # The description is ASCII, in which ImageJ reads Java's escapes.
     escaped = {d: "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in u) for d, u in units.items()}

@@ -13,7 +13,6 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.export.cells import unescaped
 from hyperspec.io.export.wide import DATE, TEXT
-from hyperspec.io.registry import only_file
 from hyperspec.model import SPECTRAL_AXES
 
 _NAME = r"[\w.-]+"
@@ -48,15 +47,12 @@ def sniff(path: Path, head: bytes) -> bool:
     return not foreign and all(dim.islower() for dim in dims[:1])
 
 
-def read(paths: list[Path]) -> xr.Dataset:
-    path = only_file(paths, "exported CSV")
+def read_regions(path: Path) -> dict[str, xr.Dataset]:
     try:
         with open(path, encoding="utf-8-sig", newline="") as stream:
             headings = [unescaped(cell) for cell in next(csv.reader(stream))]
-            if " | " in headings[0]:
-                return _wide(headings, stream)
-            return _tidy(headings, stream)
-    except (ValueError, TypeError, csv.Error, OverflowError) as error:
+            return {path.stem: (_wide if " | " in headings[0] else _tidy)(headings, stream)}
+    except (ValueError, TypeError, csv.Error, OverflowError, IndexError, StopIteration) as error:
         raise HyperspecError(
             f"Cannot read {path} as a table that hyperspec exported: {str(error).strip().rstrip('.')}. "
             "Export it again, or open it with format='text' if it comes from elsewhere."
@@ -134,7 +130,7 @@ def _numbers(cells: np.ndarray) -> np.ndarray:
         return cells == "True"
     try:
         return cells.astype(np.int64)
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError, IndexError, StopIteration):
         return np.where(cells == "", "nan", cells).astype(np.float64)
 
 
