@@ -110,6 +110,7 @@ REFUSALS = {
     "declares 1073741824 spectra": patched(
         files.opus(series=2), files.opus(series=2).index(b"END") + 12, "i", 2**30
     ),
+    "268435456 points are declared": patched(files.opus(series=2), 80, "i", 2**28),
     "parameter at byte 60": patched(files.opus(), 66, "h", -4),
     "tag at byte 8": patched(files.wip(), 29, "Q", 8),
     "values are due after line": files.vamas().replace(b"\r\n24\r\n", b"\r\n24000000000\r\n"),

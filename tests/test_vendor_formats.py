@@ -1,6 +1,7 @@
 """Generated files of every vendor format, and the layouts that no real sample here has."""
 
 import gzip
+import io
 import re
 import warnings
 
@@ -274,6 +275,13 @@ def test_spc_layouts(opened, layout, count):
     spectra = np.array([Y % 1000 - 500 + index for index in range(count)])
     content = files.spc(spectra, **layout)
     assert_spectrum(opened(content), "wavenumber", spectra.squeeze())
+
+
+@pytest.mark.parametrize("layout", [{"exponent": 20}, {"exponent": 12, "flags": 1}])
+def test_spc_integers_agree_with_spc_io(opened, layout):
+    content = files.spc([Y % 1000, -Y % 1000], **layout)
+    theirs = pytest.importorskip("spc_io").SPC.from_bytes_io(io.BytesIO(content))
+    assert_allclose(opened(content).signal, [subfile.yarray for subfile in theirs])
 
 
 def test_spc_series_map_and_own_axes(opened):
