@@ -164,8 +164,8 @@ def region_means(
     Parameters
     ----------
     regions
-        Each is a table with a `name`, and any of `y` and `x` (ranges) and `polygon` (corners `[x, y]`), in the
-        units of the image's coordinates. They may overlap. The default is one region, "all".
+        Each is a table with a `name`, and any of `y` and `x` (ranges) and `polygon` (corners `[x, y]`), in
+        the units of the image's coordinates. They may overlap. The default is one region, "all".
     pre, post, mode, e0, pre_degree, post_degree
         With `pre` and `post`, each mean is normalised as by `normalize_edge`, which must come later.
     """

@@ -117,12 +117,18 @@ def _polynomial(ds: xr.Dataset, indices: np.ndarray, degree: int, origin: float)
     points = axis_values(ds)[indices]
     centre, half = (points.max() + points.min()) / 2, np.ptp(points) / 2 or 1.0
     fit = fit_window(ds, indices, (points - centre) / half, degree)
-    change = np.zeros((degree + 1, degree + 1))
-    for j in range(degree + 1):
-        change[: j + 1, j] = np.polynomial.polynomial.polypow([(origin - centre) / half, 1 / half], j)
+    change = change_of_basis((origin - centre) / half, 1 / half, degree)
     outputs = {"fit": Output(("term",))}
     changed = map_arrays(functools.partial(_in_basis, change=change), fit, core=("term",), outputs=outputs)
     return changed["fit"]
+
+
+def change_of_basis(offset: float, slope: float, degree: int) -> np.ndarray:
+    """The matrix that takes coefficients of `(offset + slope * x)**term` to those of `x**term`."""
+    change = np.zeros((degree + 1, degree + 1))
+    for j in range(degree + 1):
+        change[: j + 1, j] = np.polynomial.polynomial.polypow([offset, slope], j)
+    return change
 
 
 def _in_basis(fit: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -1,0 +1,203 @@
+"""The mask on the edge jump, and maps of the edge energy and the white line."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+
+from hyperspec.engine.blocks import Output, map_spectra
+from hyperspec.engine.step import step
+from hyperspec.errors import require
+from hyperspec.kernels import edges
+from hyperspec.model import (
+    Window,
+    axis_units,
+    axis_values,
+    flag_attrs,
+    labelled,
+    signal_of,
+    spectral_dim,
+    window_indices,
+)
+from hyperspec.steps.chemistry.edge_fit import EdgeFit, EdgeModel
+from hyperspec.steps.txm.maps import warn_if_empty
+from hyperspec.steps.windows import take
+
+_MASKED = 5
+
+
+@step
+def mask_edge_jump(
+    ds: xr.Dataset,
+    pre: Window,
+    post: Window,
+    min_snr: float = 5.0,
+    *,
+    pre_degree: int = 1,
+    post_degree: int = 1,
+) -> xr.Dataset:
+    """Add `edge_snr`, the edge jump over the pre-edge noise, and `valid` where there is an edge.
+
+    The noise is the scatter about the pre-edge polynomial, and the jump is taken midway between the windows.
+    A valid pixel also has a jump well beyond its own standard error, which matters with short windows.
+    If there is a `valid` already, a pixel must pass both.
+
+    Parameters
+    ----------
+    pre, post, pre_degree, post_degree
+        As in `normalize_edge`.
+    min_snr
+        The lowest valid `edge_snr`. Raising it keeps only thicker pixels, whose maps are less noisy.
+    """
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr, between=False)
+    outputs = {
+        "snr": Output(units="1", long_name="Edge jump over pre-edge noise"),
+        "valid": Output(dtype=bool),
+    }
+    found = _mapped(functools.partial(_signal_to_noise, model=model), ds, model, outputs)
+    reason = (
+        f"no pixel has an edge jump of {min_snr:g} times its noise. Check pre and post, or lower min_snr."
+    )
+    valid = warn_if_empty(found["valid"], "mask_edge_jump: the mask is empty{}: " + reason)
+    return ds.assign(edge_snr=found["snr"], valid=labelled(valid, "1", "Valid pixel"))
+
+
+@step
+def edge_energy(
+    ds: xr.Dataset,
+    pre: Window,
+    post: Window,
+    window: tuple[float, float] | None = None,
+    *,
+    level: float = 0.5,
+    min_snr: float = 5.0,
+    pre_degree: int = 1,
+    post_degree: int = 1,
+) -> xr.Dataset:
+    """Add `edge_energy`, where the normalised spectrum rises through half its jump, and `edge_status`.
+
+    The crossing is that of a cubic fitted over the steep part of the edge, so it is finer than the energy
+    step. A pixel that has no edge, or is not valid, gives NaN.
+
+    Parameters
+    ----------
+    pre, post, pre_degree, post_degree
+        Each spectrum is normalised with these, as by `normalize_edge` with mode="lines".
+    window
+        Where to look. The default is everything between `pre` and `post`. Of several rises, the main one
+        before the window's highest point counts.
+    level
+        The share of the jump. Raising it moves the energy up the edge.
+    min_snr
+        What counts as an edge, as in `mask_edge_jump`.
+    """
+    require(0 < level < np.inf, f"level is a share of the edge jump, above 0, not {level:g}.")
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr, between=True)
+    outputs = {
+        "edge_energy": Output((), np.float64, axis_units(ds), f"Edge energy at {level:g} of the jump"),
+        "edge_status": _status("Edge energy status", "no_crossing"),
+    }
+    func = functools.partial(_edge_energies, model=model, search=_search(ds, model, window), level=level)
+    return ds.assign(_mapped(func, ds, model, outputs))
+
+
+@step
+def white_line(
+    ds: xr.Dataset,
+    pre: Window,
+    post: Window,
+    window: tuple[float, float] | None = None,
+    *,
+    width: float | None = None,
+    min_snr: float = 5.0,
+    pre_degree: int = 1,
+    post_degree: int = 1,
+) -> xr.Dataset:
+    """Add `white_line_energy`, `white_line_height` and `white_line_status`: the normalised spectrum's top.
+
+    The top is that of a quartic fitted over the whole peak, so it is finer than the energy step. The height
+    counts from the pre-edge, in edge jumps. A pixel that has no edge or no peak, or is not valid, gives NaN.
+
+    Parameters
+    ----------
+    pre, post, pre_degree, post_degree
+        Each spectrum is normalised with these, as by `normalize_edge` with mode="lines".
+    window
+        Where the top must lie. The default is everything between `pre` and `post`.
+    width
+        The fit reaches this far to each side, in axis units. By default it follows each peak's half width.
+        Raising it lowers the noise, but draws the top of a skewed peak toward its broad side.
+    min_snr
+        What counts as an edge, as in `mask_edge_jump`.
+    """
+    require(width is None or 0 < width < np.inf, f"width must be above 0, not {width}.")
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr, between=True)
+    outputs = {
+        "white_line_energy": Output((), np.float64, axis_units(ds), "White-line energy"),
+        "white_line_height": Output(units="1", long_name="White-line height over the edge jump"),
+        "white_line_status": _status("White-line status", "no_peak"),
+    }
+    func = functools.partial(_white_lines, model=model, search=_search(ds, model, window), width=width or 0.0)
+    return ds.assign(_mapped(func, ds, model, outputs))
+
+
+def _status(long_name: str, not_found: str) -> Output:
+    return Output(
+        (), np.uint8, "1", long_name, flag_attrs("no_edge", not_found, "missing_points", "not_valid")
+    )
+
+
+def _search(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None) -> tuple[int, int]:
+    """The first and last of the model's points that are searched."""
+    if window is None:
+        first, last = model.n_pre - 1, model.axis.size - model.n_post
+        require(last - first >= 2, "there is no point between pre and post. Leave the edge between them.")
+        return first, last
+    inside = np.isin(model.indices[model.order], window_indices(ds, window, min_points=3))
+    energy = axis_values(ds)[model.indices]
+    require(
+        inside.sum() >= 3,
+        f"window={window} must lie between {energy.min():g} and {energy.max():g}, the ends of pre and post.",
+    )
+    return int(inside.argmax()), int(inside.size - 1 - inside[::-1].argmax())
+
+
+def _mapped(
+    func: functools.partial, ds: xr.Dataset, model: EdgeModel, outputs: dict[str, Output]
+) -> dict[str, xr.DataArray]:
+    signal = take(signal_of(ds), spectral_dim(ds), model.indices)
+    return map_spectra(func, signal, ds.get("valid", xr.DataArray(True)), outputs=outputs, contiguous=False)
+
+
+def _signal_to_noise(
+    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel
+) -> tuple[np.ndarray, np.ndarray]:
+    fit = model.fit(model.columns(spectra))
+    return fit.jump / fit.pre_edge_noise, fit.has_edge & valid.astype(bool)
+
+
+def _first_status(fit: EdgeFit, valid: np.ndarray) -> np.ndarray:
+    cases = [~valid.astype(bool), np.isnan(fit.jump), ~fit.has_edge]
+    return np.select(cases, [_MASKED, edges.MISSING, edges.NO_EDGE], edges.OK).astype(np.uint8)
+
+
+def _edge_energies(
+    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel, search: tuple[int, int], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    values = model.columns(spectra)
+    fit = model.fit(values)
+    status = _first_status(fit, valid)
+    found = edges.edge_energies(values, model.axis, fit.pre, fit.rise, *search, level, status)
+    return model.origin + model.scale * found, status
+
+
+def _white_lines(
+    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel, search: tuple[int, int], width: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values = model.columns(spectra)
+    fit = model.fit(values)
+    status = _first_status(fit, valid)
+    position, height = edges.white_lines(
+        values, model.axis, fit.pre, fit.rise, *search, width / model.scale, fit.noise / fit.jump, status
+    )
+    return model.origin + model.scale * position, height, status
