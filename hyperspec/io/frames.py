@@ -49,17 +49,24 @@ class Frame:
 
 
 def read_stack(
-    paths: Sequence[Path],
     frames_of: Callable[[Path], list[Frame]],
+    paths: Sequence[Path],
     *,
-    role: str,
-    energies: Energies | None,
-    skip_bad: bool,
-    tolerance: float | None,
-    repeat_tolerance: float,
+    role: str = "sample",
+    energies: Energies | None = None,
+    skip_bad: bool = False,
+    energy_tolerance: float | None = None,
+    repeat_tolerance: float = flats.REPEAT_TOLERANCE,
     quantity: str = "counts",
 ) -> xr.Dataset:
-    """The dataset of all frames in `paths`. `frames_of` raises `HyperspecError` for a damaged file."""
+    """Open files as one lazy stack, with the flats and darks that are among them or embedded in them.
+
+    `frames_of` lists a file's frames, and raises `HyperspecError` for a damaged one. `skip_bad` leaves those
+    out and lists them in `attrs["skipped_files"]`. `energies` is a file or numbers, one for each frame of the
+    sample, in eV or keV; where nothing gives any, the dimension is `channel`. Frames within
+    `repeat_tolerance` eV are averaged, and a flat may lie `energy_tolerance` eV away. `quantity` says that
+    the values are "transmission" or "absorbance" already.
+    """
     require(role in ROLES, f"Unknown role {role!r}. {suggest(role, ROLES)}")
     require(
         isinstance(repeat_tolerance, int | float) and repeat_tolerance >= 0,
@@ -79,9 +86,9 @@ def read_stack(
         ds.attrs["skipped_files"] = skipped
     if role != "sample" or quantity != "counts":
         return ds
-    flat = _own_flats(ds, sample, by_role["flat"], tolerance, repeat_tolerance)
+    flat = _own_flats(ds, sample, by_role["flat"], energy_tolerance, repeat_tolerance)
     darks = [replace(frame, energy=None) for frame in by_role["dark"]]
-    return flats.attach(ds, flat, _stack(darks, repeat_tolerance) if darks else None, tolerance)
+    return flats.attach(ds, flat, _stack(darks, repeat_tolerance) if darks else None, energy_tolerance)
 
 
 def _role_in_name(path: Path) -> str:

@@ -1,5 +1,6 @@
 """TIFF stacks: files of many pages, or folders of single images."""
 
+import functools
 import json
 import math
 import struct
@@ -8,12 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
-from hyperspec.io.flats import REPEAT_TOLERANCE
 from hyperspec.io.frames import Frame, read_stack
-from hyperspec.io.stacks.labels import MICROMETRES, Energies, energy_in_name
+from hyperspec.io.stacks.labels import MICROMETRES, energy_in_name
 from hyperspec.io.stacks.raw import RawImage
 
 _MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -23,35 +22,6 @@ _MOST_PIXELS = 2**30  # of one page
 def sniff(path: Path, head: bytes) -> bool:
     """Whether a file is a TIFF. An empty one counts by its suffix, so that it is reported, not ignored."""
     return head[:4] in _MAGICS or (len(head) < 4 and path.suffix.lower() in (".tif", ".tiff"))
-
-
-def read(
-    paths: list[Path],
-    *,
-    role: str = "sample",
-    energies: Energies | None = None,
-    skip_bad: bool = False,
-    energy_tolerance: float | None = None,
-    repeat_tolerance: float = REPEAT_TOLERANCE,
-    quantity: str = "counts",
-) -> xr.Dataset:
-    """Open TIFF files as one lazy stack, with the flats and darks that are among them.
-
-    `energies` is a file or numbers, one for each frame of the sample, in eV or keV. Without it, energies
-    come from the file names, and without those the dimension is `channel`. `skip_bad` leaves damaged files
-    out. Frames within `repeat_tolerance` eV are averaged. A flat may lie `energy_tolerance` eV away.
-    `quantity` says whether the values are "counts", or "transmission" or "absorbance" already.
-    """
-    return read_stack(
-        paths,
-        _frames,
-        role=role,
-        energies=energies,
-        skip_bad=skip_bad,
-        tolerance=energy_tolerance,
-        repeat_tolerance=repeat_tolerance,
-        quantity=quantity,
-    )
 
 
 @dataclass(frozen=True)
@@ -176,3 +146,6 @@ def _pixel_size(file: Any) -> float | None:
     scale = MICROMETRES.get((file.imagej_metadata or {}).get("unit", ""))
     across, down = file.pages.first.resolution
     return scale / across if scale and across > 0 and across == down else None
+
+
+read = functools.partial(read_stack, _frames)

@@ -1,15 +1,14 @@
 """Xradia (Zeiss) `.xrm` and `.txrm` files."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from hyperspec.errors import require
-from hyperspec.io.flats import REPEAT_TOLERANCE
 from hyperspec.io.frames import Frame, read_stack
 from hyperspec.io.ole import MAGIC, Container, open_container
-from hyperspec.io.stacks.labels import Energies, energy_in_name, in_electronvolts
+from hyperspec.io.stacks.labels import energy_in_name, in_electronvolts
 
 _SUFFIXES = (".xrm", ".txrm")
 _DATA_TYPES = {5: "<u2", 10: "<f4"}
@@ -29,32 +28,6 @@ def sniff(path: Path, head: bytes) -> bool:
             return file.has("ImageInfo/ImageWidth")
     except ValueError:
         return False
-
-
-def read(
-    paths: list[Path],
-    *,
-    role: str = "sample",
-    energies: Energies | None = None,
-    skip_bad: bool = False,
-    energy_tolerance: float | None = None,
-    repeat_tolerance: float = REPEAT_TOLERANCE,
-) -> xr.Dataset:
-    """Open Xradia files as one lazy stack, with the flats that are among them or embedded in them.
-
-    `energies` replaces the stored ones. `skip_bad` leaves damaged files out and lists them in
-    `attrs["skipped_files"]`. Frames within `repeat_tolerance` eV are averaged, and a flat may lie
-    `energy_tolerance` eV away.
-    """
-    return read_stack(
-        paths,
-        _frames,
-        role=role,
-        energies=energies,
-        skip_bad=skip_bad,
-        tolerance=energy_tolerance,
-        repeat_tolerance=repeat_tolerance,
-    )
 
 
 def _frames(path: Path) -> list[Frame]:
@@ -176,3 +149,6 @@ def _embedded_flat(file: Container, shape: tuple[int, int], dtype: str) -> Frame
         dtype = _data_type(file, "ReferenceData/DataType")
     exposure = _item(_positive(_per_frame(file, "ReferenceData/ExpTime", 1)), 0)
     return Frame(file.image("ReferenceData/Image", shape, dtype), file.path, shape, dtype, exposure=exposure)
+
+
+read = functools.partial(read_stack, _frames)

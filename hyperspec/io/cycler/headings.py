@@ -118,6 +118,6 @@ def _name_and_units(heading: str) -> tuple[str, str]:
         name, _, units = heading.partition("/")
     else:
         match = re.fullmatch(r"(.+?)(?: in |[_ ,]+)([^_ ,]+)", heading)
-        known = match and any(unit_key(match[2]) in table for table in (SECONDS, VOLTS, AMPERES, DEGREES))
+        known = match and unit_key(match[2]) in {*SECONDS, *VOLTS, *AMPERES, *DEGREES}
         name, units = match.groups() if match and known else (heading, "")
     return re.sub(r"[\W_]", "", name.lower()), units.strip()

@@ -37,7 +37,7 @@ def read_log(
     numeric = [role for role in table.columns if role != "date" or not dates.is_date(_first(table, role))]
     decimal = decimal_mark(table, numeric, decimal)
     values = _quantities(table, decimal)
-    role = next((role for role in ("time", "step_time") if role in table.columns), None)
+    role: str | None = next((role for role in ("time", "step_time") if role in table.columns), None)
     time = None if role is None else _seconds(table, role, decimal)
     timestamps, utc = _timestamps(table, time, decimal, date_order)
     if time is None:

@@ -32,7 +32,7 @@ def spelled(values: np.ndarray) -> list[str]:
     """Each value as text that gives it back exactly. A missing value is empty."""
     values = values.ravel()
     if values.dtype.kind == "m":
-        values = values / np.timedelta64(1, "s")
+        return spelled(values / np.timedelta64(1, "s"))
     if values.dtype.kind == "M":
         whole = (np.isnat(values) | (values == values.astype("M8[s]"))).all()
         times = np.datetime_as_string(values.astype("M8[s]") if whole else values)

@@ -1,5 +1,6 @@
 """Open exported CSV again, with its dimensions, labels and units."""
 
+import contextlib
 import csv
 import io
 import re
@@ -77,11 +78,11 @@ def _wide(headings: list[str], stream: Any) -> xr.Dataset:
     variables = [_match(_VARIABLE, part) for part in corner[1 : len(corner) - len(keys)]]
     rows = []
     for number, line in enumerate(stream, 2):
-        cells = line.strip().split(",")
-        if any(cells):
-            require(len(cells) == len(headings), f"line {number} has {len(cells)} of {len(headings)} cells")
+        if line.strip(", \r\n"):
+            count = line.count(",") + 1
+            require(count == len(headings), f"line {number} has {count} of {len(headings)} cells")
             require(line.endswith(("\n", "\r")), f"it is cut off in line {number}")
-            rows.append(np.array([float(_AS_NUMBERS.get(cell, cell)) for cell in cells]))
+            rows.append(_row(line.strip(), number))
     require(rows and variables and len(headings) > 1, "it has no spectra")
     table = np.stack(rows, axis=1)
     count = (len(headings) - 1) // len(variables)
@@ -98,6 +99,15 @@ def _wide(headings: list[str], stream: Any) -> xr.Dataset:
         },
         {**coords, axis: (axis, table[0], _attrs(axis, axis_units))},
     )
+
+
+def _row(line: str, number: int) -> np.ndarray:
+    with contextlib.suppress(ValueError):
+        return np.loadtxt([line], delimiter=",", comments=None, ndmin=1)
+    try:
+        return np.array([float(_AS_NUMBERS.get(cell, cell)) for cell in line.split(",")])
+    except ValueError as error:
+        raise ValueError(f"line {number}: {error}") from error
 
 
 def _column_labels(labels: list[str], keys: list[tuple[Any, ...]]) -> dict[str, xr.Variable]:

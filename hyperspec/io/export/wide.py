@@ -23,7 +23,7 @@ def label_names(ds: xr.Dataset, axis: str) -> tuple[list[Hashable], list[str]]:
     others = [n for n, coord in ds.coords.items() if n not in dims and coord.dims and axis not in coord.dims]
     if len(dims) == 1 and not cells.is_text(ds[dims[0]].variable):  # scattered points keep their positions
         return [*dims, *others], []
-    return dims, list(map(str, others))
+    return dims, [str(name) for name in others if name != "number"]  # which is read off the labels
 
 
 def write_wide(ds: xr.Dataset, axis: str, file: Path) -> None:

@@ -1,16 +1,15 @@
 """MRC stacks (MRC2014, and the older files of IMOD and its kin)."""
 
+import functools
 import math
 import struct
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from hyperspec.errors import require
-from hyperspec.io.flats import REPEAT_TOLERANCE
 from hyperspec.io.frames import Frame, read_stack
-from hyperspec.io.stacks.labels import Energies, energy_in_name
+from hyperspec.io.stacks.labels import energy_in_name
 from hyperspec.io.stacks.raw import RawImage
 
 _HEADER_BYTES = 1024
@@ -24,29 +23,6 @@ def sniff(path: Path, head: bytes) -> bool:
     """Old files have no signature, and a damaged one should be reported: both count by their suffix."""
     signed = head[208:211] == b"MAP" and b"\0" in head[:16]
     return signed or (path.suffix.lower() in _SUFFIXES and b"\0" in head[:16].ljust(16, b"\0"))
-
-
-def read(
-    paths: list[Path],
-    *,
-    role: str = "sample",
-    energies: Energies | None = None,
-    skip_bad: bool = False,
-    energy_tolerance: float | None = None,
-    repeat_tolerance: float = REPEAT_TOLERANCE,
-    quantity: str = "counts",
-) -> xr.Dataset:
-    """Open MRC files as one lazy stack. The options are those of TIFF stacks."""
-    return read_stack(
-        paths,
-        _frames,
-        role=role,
-        energies=energies,
-        skip_bad=skip_bad,
-        tolerance=energy_tolerance,
-        repeat_tolerance=repeat_tolerance,
-        quantity=quantity,
-    )
 
 
 def _frames(path: Path) -> list[Frame]:
@@ -91,3 +67,6 @@ def _pixel_size(samples: tuple[int, int], cell: tuple[float, float]) -> float | 
     across, down = (length / count for length, count in zip(cell, samples, strict=True))
     known = 0 < across < math.inf and across != 1 and math.isclose(across, down, rel_tol=1e-5)
     return float(f"{across / 1e4:.6g}") if known else None
+
+
+read = functools.partial(read_stack, _frames)
