@@ -1,0 +1,164 @@
+"""The preview's figures. They are made once and get new data in place, which keeps a slider lively."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bokeh import events, models
+from bokeh.plotting import figure
+
+from hyperspec.viz import style
+from hyperspec.viz.app.preview import Preview
+from hyperspec.viz.app.settings import Entry
+from hyperspec.viz.app.values import is_number, is_pair
+from hyperspec.viz.backend import pn
+
+_WINDOWS = {
+    "normalize_edge": {"pre": "pre-edge", "post": "post-edge"},
+    "ratio_map": {"numerator": "N", "denominator": "D"},
+    "mask_valid": {"at": ""},
+}
+_FAINT = "#c4c4c4"
+
+
+def _figure(height: int, **options: Any) -> Any:
+    plot = figure(
+        height=height,
+        sizing_mode="stretch_width",
+        tools="pan,box_zoom,wheel_zoom,reset",
+        active_drag="box_zoom",
+        min_border_left=80,
+        min_border_right=35,
+        **{"x_range": models.DataRange1d(range_padding=0.02), **options},
+    )
+    plot.toolbar.logo = None
+    plot.axis.axis_label_text_font_style = "normal"
+    plot.grid.grid_line_alpha = 0.5
+    plot.yaxis.minor_tick_line_alpha = 0
+    return plot
+
+
+class SpectrumPlots:
+    """Above, the spectrum with its trim and baseline. Below, what the steps make of it, and the fit."""
+
+    def __init__(self, on_double_click: Callable[[float], None]) -> None:
+        self.upper, self.lower = _figure(215, name="upper"), _figure(235, name="lower")
+        self.residual = _figure(75, x_range=self.lower.x_range, toolbar_location=None)
+        self.residual.xaxis.visible = False
+        self.residual.yaxis.update(axis_label="Residual", ticker=models.BasicTicker(desired_num_ticks=2))
+        self._lines: dict[str, Any] = {}
+        for name, plot, colour, width in (
+            ("trimmed off", self.upper, _FAINT, 1),
+            ("spectrum", self.upper, style.DATA, 1),
+            ("baseline", self.upper, style.MODEL, 2),
+            ("processed", self.lower, "#555555", 1),
+            ("fit", self.lower, style.MODEL, 2),
+            ("residual", self.residual, style.BASELINE, 1),
+        ):
+            source = models.ColumnDataSource({"x": [], "y": []}, name=name)
+            self._lines[name] = plot.line("x", "y", source=source, color=colour, line_width=width)
+        self._peaks = models.ColumnDataSource({key: [] for key in ("xs", "ys", "x", "y", "name", "colour")})
+        self.lower.multi_line("xs", "ys", color="colour", line_width=1.5, source=self._peaks)
+        self._lines["fit"].level = "annotation"  # above its components
+        tag = {"text_font_size": "12px", "text_color": "colour", "text_font_style": "bold"}
+        self.lower.add_layout(
+            models.LabelSet(x="x", y="y", text="name", x_offset=8, y_offset=-3, source=self._peaks, **tag)
+        )
+        self._bands = {plot: self._add_bands(plot) for plot in (self.upper, self.lower)}
+        self._items = {}
+        for plot, names in ((self.upper, ("spectrum", "baseline")), (self.lower, ("processed", "fit"))):
+            items = {name: models.LegendItem(label=name, renderers=[self._lines[name]]) for name in names}
+            legend = models.Legend(items=list(items.values()), orientation="horizontal", location="right")
+            legend.update(
+                spacing=15, padding=0, margin=0, border_line_alpha=0, label_height=12, glyph_height=12
+            )
+            plot.add_layout(legend, "above")
+            tips = [("x", "@x{0.[0000]}"), ("y", "@y")]
+            plot.add_tools(models.HoverTool(renderers=[self._lines[names[0]]], tooltips=tips, visible=False))
+            self._items |= items
+        self.lower.on_event(events.DoubleTap, lambda event: on_double_click(event.x))
+        self.panes = [pn.pane.Bokeh(plot, margin=(0, 4)) for plot in (self.upper, self.lower, self.residual)]
+        self.panes[2].visible = False
+
+    @staticmethod
+    def _add_bands(plot: Any) -> Any:
+        source = models.ColumnDataSource({"low": [], "high": [], "colour": [], "label": []})
+        shade = {"color": "colour", "fill_alpha": 0.1, "line_alpha": 0.3, "level": "underlay"}
+        plot.x_range.renderers = list(plot.renderers)  # a mistyped window must not squeeze the spectrum
+        plot.y_range.renderers = list(plot.renderers)
+        plot.vstrip(x0="low", x1="high", source=source, **shade)
+        where = {"x": "low", "y": 4, "y_units": "screen", "x_offset": 2, "text_font_size": "11px"}
+        plot.add_layout(models.LabelSet(text="label", text_color="colour", source=source, **where))
+        return source
+
+    def draw(self, preview: Preview, steps: list[Entry]) -> None:
+        result = preview.result
+        fitted = "model" in result
+        curves = {
+            "trimmed off": preview.untrimmed if preview.untrimmed.size > preview.measured.size else None,
+            "spectrum": preview.measured,
+            "baseline": preview.baseline,
+            "processed": result["signal"],
+            "fit": result["model"] if fitted else None,
+            "residual": result["residual"] if fitted else None,
+        }
+        for name, curve in curves.items():
+            _replace(self._lines[name].data_source, _points(curve))
+            if name in self._items:
+                self._items[name].visible = curve is not None
+        _replace(self._peaks, _components(result))
+        self.panes[2].visible = fitted
+        for plot, curve in ((self.upper, preview.measured), (self.lower, result["signal"])):
+            plot.xaxis.axis_label = style.plot_text(style.axis_label(curve[curve.dims[0]]))
+            plot.yaxis.axis_label = style.plot_text(style.axis_label(curve))
+            plot.x_range.flipped = style.runs_backwards(curve.dims[0])
+        _replace(self._bands[self.upper], _band_columns(_windows(steps)))
+        _replace(self._bands[self.lower], _band_columns(_peak_windows(steps)))
+        pn.io.push_notebook(*self.panes)
+
+
+def _replace(source: Any, data: dict[str, Any]) -> None:
+    """Send only what has changed."""
+    if not all(np.array_equal(source.data[key], column) for key, column in data.items()):
+        source.data = data
+
+
+def _points(curve: xr.DataArray | None) -> dict[str, Any]:
+    if curve is None:
+        return {"x": [], "y": []}
+    y = curve.values.astype(float)
+    return {"x": curve[curve.dims[0]].values.astype(float), "y": np.where(np.isfinite(y), y, np.nan)}
+
+
+def _components(result: xr.Dataset) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {key: [] for key in ("xs", "ys", "x", "y", "name", "colour")}
+    if "model" in result:
+        x, ground = _points(result["fit_background"]).values()
+        for number, peak in enumerate(result["component"].transpose("peak", ...).values):
+            top = int(np.nan_to_num(np.abs(peak)).argmax())
+            name = style.plot_text(result["peak"].values[number])
+            row = (x, ground + peak, x[top], ground[top] + peak[top], name, _colour(number))
+            for column, value in zip(columns.values(), row, strict=True):
+                column.append(value)
+    return columns
+
+
+def _colour(number: int) -> str:
+    colours = [colour for colour in style.LINES if colour != style.MODEL]
+    return colours[number % len(colours)]
+
+
+def _windows(steps: list[Entry]) -> list[tuple[Any, str, str]]:
+    named = [(e.get(key), label) for e in steps for key, label in _WINDOWS.get(e["use"], {}).items()]
+    return [(window, _colour(number), label) for number, (window, label) in enumerate(named)]
+
+
+def _peak_windows(steps: list[Entry]) -> list[tuple[Any, str, str]]:
+    tables = [entry["peaks"] for entry in steps if entry["use"] == "fit_peaks"]
+    return [(peak.get("center"), _colour(i), "") for peaks in tables[-1:] for i, peak in enumerate(peaks)]
+
+
+def _band_columns(bands: list[tuple[Any, str, str]]) -> dict[str, list[Any]]:
+    rows = [(np.min(w), np.max(w), *rest) for w, *rest in bands if is_number(w) or is_pair(w)]
+    return {key: [row[i] for row in rows] for i, key in enumerate(("low", "high", "colour", "label"))}
