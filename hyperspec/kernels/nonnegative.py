@@ -15,8 +15,11 @@ OK, MASKED, NO_DATA, NO_SIGNAL = 1, 2, 3, 4
 WEIGHT, WEIGHT_STDERR, SHARE, SHARE_STDERR = range(4)
 RESIDUAL, MISFIT, CORRELATION = range(3)
 
-_ROUNDING = 1e-12  # share of a spectrum's sum of squares that float32 input cannot resolve
+_ROUNDING = 1e-11  # share of a spectrum's sum of squares that float32 input cannot resolve
 _HIGHEST_CORRELATION = 0.9
+
+CLEAR = 5
+"""Standard errors above zero from which a weight is not noise."""
 
 
 class Problem(NamedTuple):
@@ -24,14 +27,14 @@ class Problem(NamedTuple):
     and last those of a straight line, which is not fitted but tells whether there is a signal."""
 
     first: int
+    points: int
+    significance: float  # the sum of squares, in noise variances, that counts as a signal
+    sum_to_one: bool
     triangle: np.ndarray  # scores of the references, as columns
     solution: np.ndarray  # w0 = solution @ scores + offset
     offset: np.ndarray
     covariance: np.ndarray
     distinct: np.ndarray  # rows that give the part of the scores from `first` on that no straight line has
-    points: int
-    significance: float  # the sum of squares, in noise variances, that counts as a signal
-    sum_to_one: bool
 
 
 class Response(NamedTuple):
@@ -54,13 +57,15 @@ def solve(
     status: np.ndarray,
 ) -> None:
     """Fill `compounds` (4, spectrum, compound), `quality` (3, spectrum) and `status`."""
-    first, triangle, solution, offset, covariance, distinct, points, significance, sum_to_one = problem
+    first, points, significance, sum_to_one, triangle, solution, offset, covariance, distinct = problem
     factor, log_covariance, lower, upper = response
     m = len(offset)
     table, value, weight, share = np.empty((m, m)), np.empty(m), np.empty(m), np.empty(m)
+    flat_table, flat_covariance, cross = table.reshape(-1), covariance.reshape(-1), np.zeros(m)
     bound, locked = np.empty(m, np.bool_), np.empty(m, np.bool_)
     spread, pull = np.sqrt(np.abs(np.diag(covariance))), covariance @ factor
     pull_total, screened, calibrated = factor @ pull, upper.max() > 0, log_covariance.any()
+    complete = factor.min() > 0
     per_freedom, chance = 1 / (points - first - m), 2 / np.sqrt(points)
     for n in range(len(status)):
         squares = sums[n, 0]
@@ -75,9 +80,8 @@ def solve(
             value[i], weight[i], bound[i], locked[i] = w, w, False, False
             negative |= w < 0
         if negative or screened:
-            for i in range(m):
-                for k in range(m):
-                    table[i, k] = covariance[i, k]
+            for i in range(m * m):
+                flat_table[i] = flat_covariance[i]
             _settle(table, value, bound, locked)
             for i in range(m):
                 weight[i] = 0.0 if bound[i] else max(value[i], 0.0)
@@ -108,44 +112,44 @@ def solve(
             variance *= (1 + excess) / (1 - excess)
         noise = np.sqrt(variance)
         quality[RESIDUAL, n] = np.sqrt((squares + left) / points)
-        quality[MISFIT, n] = np.sqrt(max(sums[n, 2], 0.0) / explained) if calibrated or screened else 0.0
+        quality[MISFIT, n] = np.sqrt(max(sums[n, 2] - _ROUNDING * everything, 0.0) / explained)
         quality[CORRELATION, n] = correlation
 
         if screened and seen:
-            _fade_minor(table, value, bound, locked, weight, lower, upper)
+            total, doubtful = 0.0, False
+            for i in range(m):
+                total += weight[i]
+            for i in range(m):
+                doubtful |= 0 < weight[i] < upper[i] * total
+            if doubtful:
+                _fade_minor(table, value, bound, locked, weight, lower, upper)
         total = 0.0
         for i in range(m):
             total += factor[i] * weight[i]
-        seen = seen and total > 0
+        # Beside a compound that is not calibrated, the others may be no more than noise.
+        seen = seen and total > 0 and (complete or total**2 > CLEAR**2 * sums[n, 1] * pull_total)
         scale = 1 / total if seen else np.nan
         for i in range(m):
             share[i] = factor[i] * weight[i] * scale
-        mean_log = _quadratic(log_covariance, share) if calibrated else 0.0
+        mean_log = 0.0
+        for i in range(m if calibrated else 0):
+            part = 0.0
+            for k in range(m):
+                part += log_covariance[i, k] * share[k]
+            cross[i] = part
+            mean_log += part * share[i]
         hidden = sum_to_one and not seen
         for i in range(m):
             x, f = share[i], factor[i]
             error = (
                 variance * scale**2 * (f * f * covariance[i, i] - 2 * x * f * pull[i] + x * x * pull_total)
             )
-            if calibrated:
-                cross = 0.0
-                for k in range(m):
-                    cross += log_covariance[i, k] * share[k]
-                error += x * x * (log_covariance[i, i] - 2 * cross + mean_log)
+            error += x * x * (log_covariance[i, i] - 2 * cross[i] + mean_log)
             compounds[WEIGHT, n, i] = np.nan if hidden else weight[i]
             compounds[WEIGHT_STDERR, n, i] = np.nan if hidden else noise * spread[i]
             compounds[SHARE, n, i] = x if f > 0 else np.nan
             compounds[SHARE_STDERR, n, i] = np.sqrt(abs(error)) if f > 0 else np.nan
         status[n] = OK if seen else NO_SIGNAL
-
-
-@inline
-def _quadratic(matrix: np.ndarray, vector: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(vector)):
-        for k in range(len(vector)):
-            total += vector[i] * matrix[i, k] * vector[k]
-    return total
 
 
 @kernel

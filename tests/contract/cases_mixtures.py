@@ -1,8 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import xarray as xr
 
+from hyperspec.simulate.mixtures import random_fractions, solvent_mixtures
 from tests.contract.case import Case
 
+STORED = Path(__file__).parents[1] / "stored"
 AXIS = 400 + 300 * np.linspace(0.1, 1, 120) ** 1.2
 GRID = np.linspace(400, 710, 400)
 
@@ -21,7 +25,15 @@ def mixtures():
     return xr.Dataset({"signal": (("y", "x", "raman_shift"), values)}, {"raman_shift": AXIS})
 
 
+def solvents(**options):
+    ds = solvent_mixtures(random_fractions(4), repeats=3, points=200, **options)[["signal"]]
+    return ds.drop_isel({ds.signal.dims[-1]: [5, 6, 90]})
+
+
 CASES = [
+    Case("quantify_mixture", solvents, {"calibration": STORED / "cls-calibration-1.nc"}),
+    Case("quantify_pls", solvents, {"calibration": STORED / "pls-calibration-1.nc"}),
+    Case("serds", lambda: solvents(serds=True), per_spectrum=False),
     Case("unmix", mixtures, {"references": REFERENCES, "background_degree": 1, "nuisance": SOLVENT}),
     Case("unmix", mixtures, {"references": REFERENCES, "sum_to_one": True}),
     Case("unmix_model", lambda: mixtures().hs.unmix(REFERENCES, 1, SOLVENT)),

@@ -120,6 +120,11 @@ def test_nan_points_are_left_out(order):
         np.testing.assert_allclose(result.model[row], expected @ edges(), atol=1e-8)
 
 
+def test_a_pixel_that_lacks_the_frames_of_the_edge_is_nan():
+    values = np.where(abs(ENERGY - 710) < 5, np.nan, mixed(edges(), 2))
+    assert spectra(values).hs.unmix(library()).weight.isnull().all()
+
+
 def test_pixels_outside_valid_are_nan():
     ds = spectra(mixed(edges(), 4)).to_dataset(name="signal")
     result = ds.assign(valid=("spectrum", [True, False, True, True])).hs.unmix(library())

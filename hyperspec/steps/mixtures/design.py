@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.kernels import nonnegative, projection
@@ -14,6 +16,7 @@ from hyperspec.steps.mixtures.references import Library, listed
 _COLLINEAR = 1e-5  # share of a reference that no other explains, below which its weight is arbitrary
 _ALIKE = 3e-3
 _ROUNDING = 1e-6
+_MOST_LOSS = 5  # factor by which NaN points may raise the standard errors of a fit
 _FALSE_SIGNAL = 1e-7  # chance that noise passes for a signal
 
 Fit = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -28,6 +31,7 @@ class Design:
     references: np.ndarray
     background: np.ndarray
     sum_to_one: bool = False
+    exact: bool = True  # else float32 spectra are summed in float32, which is quicker and good to about 1e-6
 
     def on(self, points: np.ndarray) -> "Design":
         """The same model on some of the points."""
@@ -35,9 +39,18 @@ class Design:
             self.axis[points], self.references[:, points], self.background[:, points], self.sum_to_one
         )
 
+    def of(self, compounds: np.ndarray) -> "Design":
+        """The same model with some of the references."""
+        return dataclasses.replace(self, references=self.references[compounds])
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the weights, for unit noise."""
+        return self._prepared[0].covariance
+
     @functools.cached_property
     def background_basis(self) -> np.ndarray:
-        return _orthonormal(self.background)
+        return orthonormal(self.background)
 
     @functools.cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -63,10 +76,10 @@ class Design:
     def _prepared(self) -> tuple[Problem, np.ndarray, np.ndarray, np.ndarray]:
         rows, triangle = self._factors
         fitted = np.vstack([self.background_basis, rows])
-        line = _orthonormal(polynomials(self.axis, 1), self.background_basis)
-        extra = _orthonormal(line, fitted)
+        line = orthonormal(polynomials(self.axis, 1), self.background_basis)
+        extra = orthonormal(line, fitted)
         tested = np.vstack([rows, extra])
-        distinct = _orthonormal(np.eye(len(tested)), line @ tested.T)
+        distinct = orthonormal(np.eye(len(tested)), line @ tested.T)
         if not len(distinct):  # the references are straight lines themselves
             distinct = np.eye(len(tested))
         solution = np.linalg.inv(triangle)
@@ -76,11 +89,11 @@ class Design:
             solution = solution - np.outer(offset, solution.sum(axis=0))
             covariance = solution @ solution.T
         freedom = self.axis.size - len(fitted) - len(extra)
-        significance = _significance(len(rows), freedom) * (self.axis.size - len(fitted)) / freedom
-        matrices = (np.ascontiguousarray(m) for m in (triangle, solution, offset, covariance, distinct))
-        problem = Problem(
-            len(self.background_basis), *matrices, self.axis.size, significance, self.sum_to_one
-        )  # type: ignore[call-arg,arg-type]
+        least = significance(len(rows), freedom) * (self.axis.size - len(fitted)) / freedom
+        matrices: list[Any] = [
+            np.ascontiguousarray(m) for m in (triangle, solution, offset, covariance, distinct)
+        ]
+        problem = Problem(len(self.background_basis), self.axis.size, least, self.sum_to_one, *matrices)
         # The noise that matters is that where the references differ, which with shot noise is above the mean.
         emphasis = (rows**2).sum(axis=0)
         emphasis /= emphasis @ (1 - (fitted**2).sum(axis=0))
@@ -107,7 +120,7 @@ class Design:
         for members in groups.values():
             points = np.flatnonzero(finite[members[0]])
             part = self.on(points)
-            if part.is_solvable():
+            if part.is_solvable() and np.trace(part.covariance) <= _MOST_LOSS**2 * np.trace(self.covariance):
                 yield rows[members], part, points
 
     def _fit_whole(self, spectra: np.ndarray, response: Response) -> Fit:
@@ -116,14 +129,17 @@ class Design:
         compounds, quality = np.empty((4, count, len(self.references)), dtype), np.empty((3, count), dtype)
         status = np.empty(count, np.uint8)
         spare = count + projection.SPECTRA_AT_ONCE
-        scores, sums = np.empty((spare, len(basis))), np.empty((spare, 3))
-        if spectra.flags.f_contiguous and not spectra.flags.c_contiguous:
-            summarise, block = projection.summarise_columns, spectra.T
+        scores, sums = np.zeros((spare, len(basis))), np.empty((spare, 3))
+        arguments = (fitted.astype(dtype), emphasis.astype(dtype), scores, sums)
+        # Both views are read-only, or Numba would compile once for each kind.
+        across, along = spectra.strides
+        if count > 1 and across == dtype.itemsize and along > 0 and along % across == 0:
+            points, stride = self.axis.size, along // across
+            flat = as_strided(spectra, ((points - 1) * stride + count,), (across,), writeable=False)
+            projection.summarise_columns(flat, points, stride, basis, *arguments)
         else:
-            summarise, block = projection.summarise_rows, np.ascontiguousarray(spectra)
-        block = block.view()
-        block.flags.writeable = False  # else Numba compiles once for each kind
-        summarise(block, basis, fitted.astype(dtype), emphasis.astype(dtype), scores, sums)
+            rows = as_strided(np.ascontiguousarray(spectra), writeable=False)
+            projection.summarise_rows(rows, basis if self.exact else basis.astype(dtype), *arguments)
         nonnegative.solve(scores, sums, problem, response, compounds, quality, status)
         return compounds, quality, status
 
@@ -175,7 +191,8 @@ def polynomials(axis: np.ndarray, degree: int | None) -> np.ndarray:
 
 
 @functools.cache
-def _significance(terms: int, freedom: int) -> float:
+def significance(terms: int, freedom: int) -> float:
+    """The sum of squares, in noise variances, that so many terms must explain to count as a signal."""
     from scipy.special import fdtri
 
     return float(terms * fdtri(terms, freedom, 1 - _FALSE_SIGNAL))
@@ -187,7 +204,7 @@ def _without(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _orthonormal(rows: np.ndarray, apart_from: np.ndarray | None = None) -> np.ndarray:
+def orthonormal(rows: np.ndarray, apart_from: np.ndarray | None = None) -> np.ndarray:
     """A basis of what the rows span, beyond the orthonormal rows of `apart_from`."""
     sizes = np.linalg.norm(rows, axis=1)
     rows = rows[sizes > 0] / sizes[sizes > 0, None]

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
-from hyperspec.model import axis_values, describe_axis, signal_of, spectral_dim, units_of
+from hyperspec.model import axis_values, signal_of, spectral_dim, units_of
 from hyperspec.provenance import is_url
 
 COMPOUND = "compound"
@@ -46,10 +46,10 @@ def library_on_axis(ds: xr.Dataset, source: Any, role: str) -> Library:
     names = [name for name, _ in spectra]
     twice = [name for name, count in Counter(names).items() if count > 1]
     require(not twice, f"{role} has several spectra called {listed(twice)}. Give each its own name.")
-    rows, problems = [], []
+    rows, problems, dim, axis = [], [], spectral_dim(ds), axis_values(ds)
     for name, spectrum in spectra:
         try:
-            rows.append(_interpolated(ds, spectrum))
+            rows.append(_interpolated(spectrum, dim, axis))
         except HyperspecError as error:
             problems.append(f"{name!r} in {role} {error}")
     require(not problems, " ".join(problems))
@@ -98,7 +98,6 @@ def _only(name: Any, source: Any) -> xr.DataArray:
 def _split(signal: xr.DataArray, default: str, own_name: Any = None) -> list[tuple[Any, xr.DataArray]]:
     """Each spectrum with its label: that on `compound`, else any text along its dimension, else a number."""
     dim = signal.dims[0] if signal.ndim == 1 else spectral_dim(signal)
-    signal = signal.assign_attrs(spectral_dim=dim)
     signal = signal.squeeze([other for other in signal.dims if other != dim and signal.sizes[other] == 1])
     others = [other for other in signal.dims if other != dim]
     require(
@@ -118,27 +117,29 @@ def _split(signal: xr.DataArray, default: str, own_name: Any = None) -> list[tup
     return list(zip(names, signal.transpose(..., dim).compute(), strict=True))
 
 
-def _interpolated(ds: xr.Dataset, spectrum: xr.DataArray) -> np.ndarray:
+def _interpolated(spectrum: xr.DataArray, dim: str, axis: np.ndarray) -> np.ndarray:
     """Errors here are the rest of a sentence that begins with the name of the spectrum."""
-    axis, kinds = axis_values(ds), {spectral_dim(ds), spectral_dim(spectrum)}
+    (own_dim,) = spectrum.dims
+    kinds = {dim, own_dim}
     require(
         len(kinds) == 1 or "channel" in kinds or kinds == _SAME_AXIS,
-        f"is on {spectral_dim(spectrum)}, and the data on {spectral_dim(ds)}. Convert or rename its axis.",
+        f"is on {own_dim}, and the data on {dim}. Convert or rename its axis.",
     )
-    own, values = axis_values(spectrum), spectrum.values.astype(np.float64)
-    if spectral_dim(spectrum) not in spectrum.coords:
+    own, values = spectrum[own_dim].values, spectrum.values.astype(np.float64)
+    require(own.dtype.kind in "iuf" and np.isfinite(own).all(), "has an axis that is not all finite numbers.")
+    if own_dim not in spectrum.coords:
         require(own.size == axis.size, f"has no axis, and {own.size} points for the data's {axis.size}.")
         own = axis
     known = np.isfinite(values)
     if known.all() and np.array_equal(own, axis):
         return values
-    x, place = np.unique(own[known], return_inverse=True)
+    x, place = np.unique(own[known].astype(np.float64), return_inverse=True)
     require(x.size > 1, "holds no numbers. Check the spectrum.")
     low, high = x[0] - _END_SLACK * (x[1] - x[0]), x[-1] + _END_SLACK * (x[-1] - x[-2])
     require(
         low <= axis.min() and axis.max() <= high,
-        f"does not cover the data: it runs from {x[0]:g} to {x[-1]:g}, and {describe_axis(ds)}. "
-        "Trim the data to the range that they share, or check the units.",
+        f"does not cover the data: it runs from {x[0]:g} to {x[-1]:g}, and the data from "
+        f"{axis.min():g} to {axis.max():g}. Trim the data to the range that they share, or check the units.",
     )
     for after in np.unique(np.searchsorted(x, own[~known & (own > axis.min()) & (own < axis.max())])):
         start, end = x[max(after - 1, 0)], x[min(after, x.size - 1)]

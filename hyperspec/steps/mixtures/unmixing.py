@@ -1,6 +1,7 @@
 """`unmix`, and the spectra that its weights stand for."""
 
 import functools
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,23 @@ import xarray as xr
 
 from hyperspec.engine.blocks import Output, map_spectra
 from hyperspec.engine.step import step
-from hyperspec.errors import require
+from hyperspec.errors import require, warn
 from hyperspec.kernels import nonnegative
 from hyperspec.kernels.nonnegative import Response
 from hyperspec.model import axis_values, flag_attrs, signal_of, spectral_dim, units_of
 from hyperspec.steps.mixtures.design import Design, Fit, checked_design, plain_response, polynomials
-from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis
+from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis, listed
 
 NUISANCE = "nuisance"
 STATUS = Output((), np.uint8, "1", "Status of the fit", flag_attrs("masked", "no_data", "no_signal"))
 
-_MAPS_OF_A_FIT = ("unmix_status", "missing_compound", "misfit", "model", "fit_background", "fit_residual")
-_NO_POLYNOMIAL = -1  # an attribute cannot be None
+NO_POLYNOMIAL = -1  # a file cannot hold None
+
+_OF_A_FIT = (
+    *("weight", "weight_stderr", "share", "share_stderr", "residual", "unmix_status", "pls_status"),
+    *("fraction", "fraction_stderr", "detected", "missing_compound", "misfit"),
+    *("reference", "nuisance_spectrum", NUISANCE, "component", "model", "fit_background", "fit_residual"),
+)
 
 
 @step
@@ -90,7 +96,7 @@ def unmix_model(ds: xr.Dataset) -> xr.Dataset:
     )
     stored = [ds[name] for name in ("reference", "nuisance_spectrum") if name in ds]
     rebuild = functools.partial(
-        _rebuild_block, polynomial=polynomials(axis_values(ds), None if degree == _NO_POLYNOMIAL else degree)
+        _rebuild_block, polynomial=polynomials(axis_values(ds), None if degree == NO_POLYNOMIAL else degree)
     )
     outputs = {
         "component": Output((COMPOUND, dim), long_name="Weighted reference"),
@@ -147,12 +153,21 @@ def masked_fit(design: Design, response: Response, spectra: np.ndarray, valid: n
 
 def with_model(ds: xr.Dataset, references: Library, degree: int | None, nuisance: Library) -> xr.Dataset:
     """The dataset without any earlier fit, and with the spectra that `unmix_model` needs."""
-    dim = spectral_dim(ds)
-    if "unmix_status" in ds:
-        ds = ds.drop_vars(_MAPS_OF_A_FIT, errors="ignore")
-    ds = ds.drop_dims([COMPOUND, NUISANCE], errors="ignore").drop_vars(COMPOUND, errors="ignore")
-    model = model_dataset(dim, references, degree, nuisance)
-    return ds.assign((model.chunk() if signal_of(ds).chunks else model).data_vars)
+    model = model_dataset(spectral_dim(ds), references, degree, nuisance)
+    return without_fit(ds, references.names).assign(
+        (model.chunk() if signal_of(ds).chunks else model).data_vars
+    )
+
+
+def without_fit(ds: xr.Dataset, names: list[Any]) -> xr.Dataset:
+    """The dataset without the results of an earlier fit. Other variables on `compound` stay if they can."""
+    if "unmix_status" in ds or "pls_status" in ds:
+        ds = ds.drop_vars(_OF_A_FIT, errors="ignore")
+    if COMPOUND in ds.indexes and Counter(ds[COMPOUND].values.tolist()) == Counter(labels(names).tolist()):
+        return ds.sel({COMPOUND: labels(names)})
+    if lost := [name for name, variable in ds.data_vars.items() if COMPOUND in variable.dims]:
+        warn(f"The result lacks {listed(lost)}, whose compounds are not those of the fit.")
+    return ds.drop_dims(COMPOUND, errors="ignore").drop_vars(COMPOUND, errors="ignore")
 
 
 def model_dataset(dim: str, references: Library, degree: int | None, nuisance: Library) -> xr.Dataset:
@@ -160,21 +175,22 @@ def model_dataset(dim: str, references: Library, degree: int | None, nuisance: L
     attrs = {
         "units": references.units,
         "long_name": "Reference spectrum",
-        "background_degree": _NO_POLYNOMIAL if degree is None else degree,
+        "background_degree": NO_POLYNOMIAL if degree is None else degree,
         "nuisance_count": len(nuisance.names),
         "fitted_shape": list(references.values.shape),
     }
     model = xr.Dataset(
-        {"reference": ((COMPOUND, dim), references.values, attrs)}, {COMPOUND: _labels(references.names)}
+        {"reference": ((COMPOUND, dim), references.values, attrs)}, {COMPOUND: labels(references.names)}
     )
     if nuisance.names:
         attrs = {"units": nuisance.units, "long_name": "Nuisance spectrum"}
         model["nuisance_spectrum"] = ((NUISANCE, dim), nuisance.values, attrs)
-        model.coords[NUISANCE] = _labels(nuisance.names)
+        model.coords[NUISANCE] = labels(nuisance.names)
     return model
 
 
-def _labels(names: list[Any]) -> np.ndarray:
+def labels(names: list[Any]) -> np.ndarray:
+    """Names as a coordinate that every format can store."""
     if any(isinstance(name, str) for name in names):
         return np.array([str(name) for name in names], object)
     return np.array(names)
