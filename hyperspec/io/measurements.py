@@ -60,9 +60,9 @@ def read_measurements(
             if not options.get("skip_bad"):
                 break
     if bad and not (options.get("skip_bad") and series):
-        error = next(iter(bad.values()))
+        first = next(iter(bad.values()))
         hint = " To open the series without its bad files, pass skip_bad=True."
-        raise HyperspecError(f"{error}{'' if options.get('skip_bad') else hint}") from error
+        raise HyperspecError(f"{first}{'' if options.get('skip_bad') else hint}") from first
     label_of = _labels([*members, *content.damaged], content)
     joined = {}
     for name, spectra in series.items():
@@ -71,7 +71,7 @@ def read_measurements(
         joined[name] = join({path: spectra[path] for path in paths}, labels, bool(options.get("resample")))
         if bad:
             joined[name].attrs["skipped_files"] = [label_of[path] for path in bad]
-            joined[name].attrs["skipped_reasons"] = [content.as_named(error) for error in bad.values()]
+            joined[name].attrs["skipped_reasons"] = list(map(content.as_named, bad.values()))
     if bad:
         warn(f"Skipped {_some([label_of[path] for path in bad])}. attrs['skipped_reasons'] says why.")
     return joined

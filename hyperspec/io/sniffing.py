@@ -43,10 +43,23 @@ def choose_reader(files: Sequence[Path], format: str | None, shown: str) -> tupl
         return load_reader(format), list(files)
     if format:
         raise HyperspecError(f"{shown} holds no {format} data. Leave out format= to choose by content.")
-    hint = " Open the .hdr file beside it." if files[0].suffix.lower() == ".xim" else ""
-    raise HyperspecError(
-        f"{shown} is in no format that hyperspec reads ({', '.join(['zarr', *reader_names()])})."
-        + (hint or " Check that it is whole, or export it in one of these.")
+    raise HyperspecError(f"{shown} is in no format that hyperspec reads. {_advice(files[0])}")
+
+
+def _advice(file: Path) -> str:
+    from hyperspec.io.text import decode, is_text
+
+    if file.suffix.lower() == ".xim":
+        return "Open the .hdr file beside it."
+    head = head_of(file)
+    if is_text(decode(head)):
+        return (
+            f"{file.name} is text, but no line near its start is a row of numbers alone. Check that it is "
+            "whole, and remove any column of text. A cycler's log opens with open_cycler_log."
+        )
+    return (
+        f"{file.name} starts with {head[:8]!r}. Check that it is whole, or export it in one of: "
+        f"{', '.join(['zarr', *reader_names()])}."
     )
 
 

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from hyperspec.errors import HyperspecError
-from hyperspec.io.tables.dialect import find_dialect
+from hyperspec.io.tables.dialect import find_dialect, has_misspelt_rows
 from hyperspec.io.tables.rows import Spelling, Table, parse_table
 
 BLOCK_BYTES = 2**22
@@ -72,7 +72,8 @@ def holds_numbers(head: bytes) -> bool:
     if _PLAIN_ROW.search(head, 0, 256) and not head.translate(None, _TEXT_BYTES):
         return True
     text = decode(head)
-    return is_text(text) and find_dialect(text.split("\n"), None) is not None
+    lines = text.split("\n")
+    return is_text(text) and (find_dialect(lines, None) is not None or has_misspelt_rows(lines))
 
 
 def is_text(text: str) -> bool:

@@ -38,6 +38,14 @@ def read_columns(
             f"The axis of {path} changes direction at point {point}. Keep one scan in a file, sorted, "
             "with the axis first. If the first row is the axis, pass layout='rows'."
         )
+    require(
+        column is not None
+        or len(labels) == 2
+        or 2 * np.count_nonzero(np.diff(axis)) + 2 > len(axis)
+        or len(axis) < 6,
+        f"Column {index} of {path} repeats most of its values, so it is no axis. If it holds positions, pass "
+        "layout='long'. If commas mark both decimals and cells, save the file with another separator.",
+    )
     kind = labels[index].axis or header_axis(table) or axis_of_units(labels[index].units)
     chosen = (
         [_pick(column, labels, index, path)] if column is not None else _signals(values, labels, index, path)
@@ -63,7 +71,7 @@ def read_columns(
     if not all(pixels):
         return several(first, signal, names)
     x, y = np.array([pixel.groups() for pixel in pixels if pixel], float).T
-    if len({_WITEC_PIXEL.sub("", name) for name in names}) > 1:  # several maps
+    if len(set(zip(x, y, strict=True))) < len(names):  # several maps
         return several(first, signal, names)
     return on_grid(several(first, signal), y=y, x=x, units="pixel")
 

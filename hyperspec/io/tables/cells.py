@@ -1,5 +1,6 @@
 """One line of a table: how it splits into cells, and which cells are numbers."""
 
+import collections
 import csv
 import re
 from collections.abc import Sequence
@@ -90,7 +91,7 @@ def is_damaged_row(cells: Sequence[str], width: int) -> bool:
 def find_delimiter(lines: Sequence[str], decimal: str | None) -> str | None:
     """The cell separator of these lines of data: the one that most of three of them have."""
     votes = [_delimiter_of(lines[len(lines) * part // 4], decimal) for part in (2, 1, 3)] if lines else [None]
-    return max(votes, key=votes.count)
+    return collections.Counter(votes).most_common(1)[0][0]
 
 
 def _delimiter_of(line: str, decimal: str | None) -> str | None:

@@ -17,11 +17,11 @@ _NAMED_ROW = re.compile(r"[^#%!*].{0,200}?([\t,; ][ \"]*[+-]?\d[\d.,eE+\"-]{0,30
 
 @dataclasses.dataclass(frozen=True)
 class Dialect:
-    """`width` counts numbers. In a `named` table, each row has a name before them."""
+    """`width` counts numbers. `named` counts the cells before them, the last of which names the row."""
 
     delimiter: str | None
     width: int
-    named: bool = False
+    named: int = 0
 
 
 def find_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | None = None) -> Dialect | None:
@@ -47,7 +47,18 @@ def find_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | Non
     lengths = collections.Counter(map(len, rows))
     usual = max(lengths, key=lambda length: (lengths[length], length))
     trimmed = found is not None and len(lengths) > 1 and usual > 2
-    return Dialect(found, max(cells.filled(row) for row in rows if trimmed or len(row) <= usual))
+    width = max(cells.filled(row) for row in rows if trimmed or len(row) <= usual)
+    if width < usual and (first := lines.index(data[0])):  # empty last columns count if they have headings
+        headings = cells.filled(cells.split(lines[first - 1], found))
+        width = headings if width < headings <= usual else width
+    return Dialect(found, width)
+
+
+def has_misspelt_rows(lines: Sequence[str]) -> bool:
+    """Whether these lines would be a table but for the spelling of its numbers."""
+    data = list(filter(cells.STARTS_LIKE_NUMBER.match, lines))
+    found = cells.find_delimiter(data, None)
+    return sum(cells.is_misspelt_row(cells.data_cells(line, found)) for line in data) > len(lines) // 3
 
 
 def _tabs_only_align(data: Sequence[str], lines: Sequence[str]) -> bool:
@@ -69,9 +80,11 @@ def _named_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | N
     data = [line for line in lines[-20:] if _NAMED_ROW.match(line)]
     for found in [delimiter] if delimiter else ["\t", ";", ",", None]:
         rows = [cells.data_cells(line, found) for line in data]
-        widths = [cells.filled(row) - 1 for row in rows if not cells.numbers(row) and cells.numbers(row[1:])]
+        rows = [row for row in rows if row and not cells.numbers(row)]
+        lead = 1 + min((next(n for n, cell in enumerate(row) if cell) for row in rows), default=0)
+        widths = [cells.filled(row) - lead for row in rows if cells.numbers(row[lead:])]
         if widths and max(widths) >= _LEAST_NAMED_WIDTH:
-            return Dialect(found, max(widths), named=True)
+            return Dialect(found, max(widths), lead)
     return None
 
 

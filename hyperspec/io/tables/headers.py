@@ -126,7 +126,7 @@ def _split_labels(line: str, width: int, delimiter: str | None) -> list[str]:
         labels = cells.split(line, delimiter)
         # One cell with separators after it is a title that a spreadsheet has padded.
         if min(width, 2) <= cells.filled(labels) <= width <= len(labels):
-            return [label.removeprefix("#") if commented else label for label in labels[:width]]
+            return [re.sub(r"^#(?=[A-Za-z])", "", label) for label in labels[:width]]
     for separator in _SEPARATORS:
         labels = [label.strip(" \"'#") for label in re.split(separator, line.strip("\t ,;"))]
         if len(labels) == width and (not delimiter or commented or any(Label(t).axis for t in labels)):

@@ -49,7 +49,7 @@ def interpret(table: Table, path: Path, choices: Choices) -> Spectrum | xr.Datas
         table.values.shape[1] > 1,
         f"{path} has one column, and a spectrum needs two: the axis and the signal.",
     )
-    table, labels, corner = _with_numeric_heading(table, labels)
+    table, labels, corner = _with_numeric_heading(table, labels, choices)
     layout = choices.layout or _find_layout(table, labels, corner, path, choices)
     require(
         choices.column is None or layout == "columns",
@@ -88,14 +88,18 @@ def _without_empty_columns(table: Table) -> tuple[Table, list[Label]]:
     return dataclasses.replace(table, values=np.delete(values, empty, axis=1)), kept
 
 
-def _with_numeric_heading(table: Table, labels: list[Label]) -> tuple[Table, list[Label], int]:
+def _with_numeric_heading(
+    table: Table, labels: list[Label], choices: Choices
+) -> tuple[Table, list[Label], int]:
     """A table whose heading of numbers, if it has one, is its first row; and the cells before these."""
     values = table.values
     if table.names is not None or len(values) < 2 - bool(labels):
         return table, labels, 0
     corner = int(np.isnan(values[0, : _MOST_POSITIONS + 1]).argmin())
     if corner:
-        return table, [], corner
+        headed = sum(bool(label.text) for label in labels) > 1 and table.delimiter is not None
+        is_heading = not headed and (choices.layout or _is_heading(values[:4, corner:]))
+        return (table, [], corner) if is_heading else (table, labels, 0)
     texts = [label.text for label in labels]
     corner = next((index for index, text in enumerate(texts) if cells.NUMBER.fullmatch(text)), 0)
     if 0 < corner <= _MOST_POSITIONS and len(texts) - corner >= _LEAST_AXIS and not labels[0].axis:
@@ -108,6 +112,17 @@ def _with_numeric_heading(table: Table, labels: list[Label]) -> tuple[Table, lis
             values = np.vstack([[np.nan] * corner + heading, values])
             return dataclasses.replace(table, values=values), labels, corner
     return table, labels, 0
+
+
+def _is_heading(rows: np.ndarray) -> bool:
+    """Whether the first of these rows is no row of data that has lost its first cell."""
+    rows = np.nan_to_num(rows, posinf=0, neginf=0).clip(-1e300, 1e300)
+    whole = (rows == rows.round()).all(axis=1)
+    if (rows.shape[1] >= _LEAST_AXIS and _is_ordered(rows[0, 1:])) or (whole[0] and not whole[1:].all()):
+        return True
+    jumps = np.median(np.abs(np.diff(rows, axis=0)), axis=1)
+    counts = rows[0, 0] in (0, 1) and (np.diff(rows[0]) == 1).all()
+    return bool(counts or (jumps.size > 1 and jumps[0] > 3 * jumps[1:].max()))
 
 
 def _find_layout(table: Table, labels: list[Label], corner: int, path: Path, choices: Choices) -> str:
@@ -146,8 +161,8 @@ def _rows_or_columns(table: Table, path: Path) -> str:
 
 
 def _is_ordered(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return values.size > 1 and bool(np.isfinite(values).all()) and not turns(values) and steps.all()
+    values = values[np.isfinite(values)]
+    return values.size > 1 and not turns(values) and bool(np.diff(values).all())
 
 
 def _counts_spectra(edge: np.ndarray, other: np.ndarray) -> bool:
@@ -169,6 +184,13 @@ def _read_rows(table: Table, labels: list[Label], corner: int, path: Path, choic
     template = spectrum(path, axis, values[1, corner:], header_axis(table) or named)
     ds = several(template, values[1:, corner:], table.names[1:] if table.names else None)
     known = labels[:corner] or [Label(kind, units) for kind, units in labspec_axes(table)[2:]]
+    places = values[1:, :corner].T  # on a line, or on a grid
+    regular = corner < 2 or not turns(places[-1]) or all(np.unique(p).size < p.size for p in places)
+    if not regular and len(known) != corner and choices.positions is None:
+        warn(
+            f"Column {corner} of {path.name} is read as positions, which are irregular. Check that the axis "
+            "row has not lost its first value, and confirm with positions=."
+        )
     names = _position_labels(known, corner, ["x", "y", "z"], path, choices)
     return _placed(ds, names, values[1:, :corner], path)
 

@@ -65,10 +65,14 @@ def parse_table(
         dialect = Dialect(spelling.delimiter or delimiter, 0)
     # Each cell takes a byte at least, so a file cannot claim more memory than its size accounts for.
     parser = _Parser(shown, dialect, decimal, min(lines, size // max(dialect.width, 1) + 2))
-    compiled = max(size, workload) >= COMPILE_FROM_BYTES or "hyperspec.kernels.numerals" in sys.modules
+    compiled = _worth_compiling(max(size, workload))
     for block in itertools.chain([first], blocks):
         parser.feed(block, compiled and not dialect.named)
     return parser.table()
+
+
+def _worth_compiling(size: int) -> bool:
+    return size >= COMPILE_FROM_BYTES or "hyperspec.kernels.numerals" in sys.modules
 
 
 def _sample(block: bytes) -> list[str]:
@@ -134,8 +138,8 @@ class _Parser:
     def _line(self, line: str) -> None:
         self.number += 1
         row, width = cells.data_cells(line, self.dialect.delimiter), self.dialect.width
-        name, row = (row[0], row[1:]) if row and self.dialect.named else ("", row)
-        values = cells.numbers(row)
+        name, row = "".join(row[: self.dialect.named]), row[self.dialect.named :]
+        values = cells.numbers(row) if any(row) else None
         if self.dialect.delimiter == "\t" and not self.dialect.named and not (values and self._fits(row)):
             spaced = cells.data_cells(line, None)  # a line that was typed in, or aligned with more tabs
             if len(spaced) == width and (respaced := cells.numbers(spaced)):
@@ -148,7 +152,7 @@ class _Parser:
             if not self.rows:
                 self._start()
             self._add(self.number, row, values)
-            self.names += [name] * self.dialect.named
+            self.names += [name] if self.dialect.named else []
         elif self.rows or len(self.odd) == _MOST_PREAMBLE_ROWS:
             raise self._wrong_width(*(self.odd[0] if not self.rows else (self.number, line, row)))
         else:
@@ -233,14 +237,15 @@ class _Parser:
 
     def _bad_line(self, number: int, line: str) -> HyperspecError:
         grouped = (
-            re.search(r"\d([ ,.'])\d{3}[.,]\d", line)
+            re.search(r"\d([\s,.'])(?<!\t)\d{3}[.,]\d", line)
             if self.dialect.delimiter != "," or '"' in line
             else None
         )
+        mark = grouped and (grouped[1].strip() or " ")
         return HyperspecError(
             f"{self.shown}, line {number}: {line.strip()[:60]!r} is not a row of plain numbers. Correct it, "
             "or start it with # to skip it."
-            + (f" If {grouped[1]!r} separates thousands, pass thousands={grouped[1]!r}." if grouped else "")
+            + (f" If {mark!r} separates thousands, pass thousands={mark!r}." if mark else "")
         )
 
     def _wrong_width(self, number: int, line: str, row: list[str]) -> HyperspecError:

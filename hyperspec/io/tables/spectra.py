@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.errors import require, warn
+from hyperspec.errors import HyperspecError, warn
 from hyperspec.io.axes import UNITS_ASSUMED, in_standard_units
 from hyperspec.io.grid import on_grid
 from hyperspec.io.names import label_coordinates
@@ -26,7 +26,10 @@ def spectrum(
     """One spectrum, with an axis in keV turned into eV. `units` are those of the signal."""
     if not np.isfinite(axis).all():
         point = np.isfinite(axis).argmin() + 1
-        require(False, f"The axis of {shown} has an empty or NaN value at point {point}. Remove that point.")
+        remedy = ", or pass layout= if its row holds headings" * int(point == 1)
+        raise HyperspecError(
+            f"The axis of {shown} has an empty or NaN value at point {point}. Fill in or remove it{remedy}."
+        )
     dim, stated = kind or ("channel", None)
     axis, stated = in_standard_units(axis, stated)
     default, long_name = SPECTRAL_AXES[dim]

@@ -88,8 +88,9 @@ def _sheets(path: Path, mark: str) -> Iterator[tuple[str, bytes]]:
     except HyperspecError:
         raise
     except Exception as error:  # openpyxl lets through whatever a damaged part causes
+        cause = error.__cause__ or error
         raise HyperspecError(
-            f"Cannot read the workbook {path}, which may be cut off or damaged: {error}. Save it again."
+            f"Cannot read the workbook {path}, which may be cut off or damaged: {cause}. Save it again."
         ) from error
 
 
