@@ -22,8 +22,11 @@ def vector_kernel(function: F) -> F:
 
 
 def inner_kernel(function: F) -> F:
-    """As `vector_kernel`, for other kernels only: Python must not call it. That shortens the compilation."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    """As `vector_kernel`, but only kernels may call it, and it cannot make arrays.
+
+    Without wrappers and reference counts it compiles sooner, and costs less to call.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
     return cast(F, numba.njit(function, fastmath=_REORDERED, **options))
 
 

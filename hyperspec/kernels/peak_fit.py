@@ -1,14 +1,14 @@
 """Fits of many spectra: when to start again, and when to stop."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hyperspec.kernels.jit import inline, inner_kernel, kernel
-from hyperspec.kernels.peak_normal import Problem, copy_into, evaluate
+from hyperspec.kernels.peak_normal import Problem, copy_into, evaluate, row_product
 from hyperspec.kernels.peak_shapes import SLOTS
-from hyperspec.kernels.peak_solver import CONVERGED, REJOINED, Work, covariances, minimize
+from hyperspec.kernels.peak_solver import CONVERGED, REJOINED, Work, covariance_root, minimize
 from hyperspec.kernels.peak_starts import restart_on_residual, sort_twins, start
 
 OK, AT_BOUND, NOT_CONVERGED, NO_DATA = range(1, 5)
@@ -24,7 +24,7 @@ class Search(NamedTuple):
     thorough: bool
 
 
-@inline
+@inner_kernel
 def _at_bound(problem: Problem, values: np.ndarray) -> bool:
     found = False
     for slot in problem.free:
@@ -42,14 +42,13 @@ def _structured(residual: np.ndarray, rss: float) -> bool:
 
 
 @inner_kernel
-def _doubt(
-    problem: Problem, work: Work, values: np.ndarray, variance: float, blocks: np.ndarray, weak: np.ndarray
-) -> bool:
-    """Compute the covariances and mark the weak peaks. Says whether there are any, or a bound is met."""
-    covariances(problem, work, values, blocks)
+def _doubt(problem: Problem, work: Work, values: np.ndarray, variance: float, weak: np.ndarray) -> bool:
+    """Compute the covariance and mark the weak peaks. Says whether there are any, or a bound is met."""
+    covariance_root(problem, work, values)
     found = _at_bound(problem, values)
     for k in range(weak.size):
-        weak[k] = not values[SLOTS * k] ** 2 >= _WEAK**2 * variance * blocks[k, 0, 0]
+        height = SLOTS * k
+        weak[k] = not values[height] ** 2 >= _WEAK**2 * variance * row_product(work.root, height, height)
         found |= weak[k]
     return found
 
@@ -63,16 +62,15 @@ def _fit_one(
     y: np.ndarray,
     floor: float,
     best: np.ndarray,
-    blocks: np.ndarray,
 ) -> tuple[float, int]:
     """Start again while the best fit is in doubt, until further starts keep failing to beat it."""
     count, restarts, freedom = problem.shapes.size, len(search.draws) - 1, x.size - problem.free.size
-    values, net = np.zeros(best.size), np.empty(x.size)
+    values, net = np.zeros(best.size), np.zeros(x.size)
     weak, tried = np.zeros(count, np.bool_), np.zeros(count, np.int64)
     least, converged, finished, rough = math.inf, False, True, floor < math.inf
     owed, starts, moves = 1, 0, 0  # `owed` starts must still fail to find anything better
     while True:
-        k = -1  # the weak peak to try elsewhere
+        k: Any = np.int64(-1)  # the weak peak to try elsewhere; a literal would compile its callee twice
         if starts > 1 and moves < 2 * restarts:
             for other in range(count):
                 if weak[other] and tried[other] < (len(_BREADTHS) if k < 0 else tried[k]):
@@ -109,7 +107,7 @@ def _fit_one(
         if last or (ending != REJOINED and rss < least * (1 - _DISTINCT)):
             least, converged, finished = rss, ending == CONVERGED, finish
             copy_into(best, values)
-            if _doubt(problem, work, best, rss / freedom, blocks, weak) or not converged:
+            if _doubt(problem, work, best, rss / freedom, weak) or not converged:
                 owed = 2
             else:
                 owed = int(not finish or _structured(work.rows[-1, : x.size], rss))
@@ -150,13 +148,13 @@ def fit_spectra(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit spectra on an ascending axis. `weights` (1 / sigma) has one row, or one for each spectrum.
 
-    Returns the slots, the unscaled covariance of each peak and of the background, and for each spectrum the
-    residual sum, the total sum of squares, the number of points used and the status.
+    Returns the slots, the flattened `covariance_root`, and for each spectrum the residual sum, the total
+    sum of squares, the number of points used and the status.
     """
     count = spectra.shape[0]
     values = np.zeros((count, problem.lower.size))
-    blocks = np.zeros((count, problem.shapes.size + 1, SLOTS, SLOTS))
-    summary, kept = np.empty((count, 4)), np.empty((3, axis.size))
+    roots = np.zeros((count, work.root.size))
+    summary, kept = np.zeros((count, 4)), np.zeros((3, axis.size))
     for n in range(count):
         used, varies, row = 0, False, n % weights.shape[0]
         for i in range(axis.size):
@@ -171,6 +169,7 @@ def fit_spectra(
             usable = 1e-14 < power < 1e22 and 1e-10 < kept[2, 0] < 1e10 and 1e-5 < x[-1] - x[0] < 1e7
             floor = 1e-7 * power if usable and spread > 1e-7 * power else math.inf
             if spread > 1e-250:  # or the squares underflow
-                rss, status = _fit_one(problem, work, search, x, y, floor, values[n], blocks[n])
+                rss, status = _fit_one(problem, work, search, x, y, floor, values[n])
+                copy_into(roots[n], work.root.reshape(-1))
         summary[n, 0], summary[n, 1], summary[n, 2], summary[n, 3] = rss, spread, used, status
-    return values, blocks, summary
+    return values, roots, summary

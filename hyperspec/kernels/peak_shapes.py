@@ -34,21 +34,18 @@ _TERMS = 36
 _SCALE, _SERIES = _weideman_series(_TERMS)
 
 
-@inner_kernel
-def _faddeeva(z: np.ndarray, y: float) -> None:
-    """Put the real and imaginary part of w(z[0] + iy) in z[1] and z[2]."""
-    for i in range(z.shape[1]):
-        x = z[0, i]
-        norm = 1 / ((_SCALE + y) ** 2 + x * x)
-        a, b = (_SCALE + y) * norm, x * norm  # 1 / (scale - iz)
-        p, q = 2 * _SCALE * a - 1, 2 * _SCALE * b  # (scale + iz) / (scale - iz)
-        # Knuth's rule for a real polynomial at a complex point. Complex arithmetic would not vectorise.
-        last, before, twice, square = 0.0, 0.0, 2 * p, p * p + q * q
-        for k in range(_TERMS):
-            last, before = before + twice * last, _SERIES[k] - square * last
-        c, d = p * last + before, q * last
-        e, f = 2 * (c * a - d * b) + 1 / math.sqrt(math.pi), 2 * (c * b + d * a)
-        z[1, i], z[2, i] = e * a - f * b, e * b + f * a
+@inline
+def _faddeeva(x: float, y: float) -> tuple[float, float]:
+    """The real and imaginary part of w(x + iy), for y >= 0. Complex arithmetic would not vectorise."""
+    norm = 1 / ((_SCALE + y) ** 2 + x * x)
+    a, b = (_SCALE + y) * norm, x * norm  # 1 / (scale - iz)
+    p, q = 2 * _SCALE * a - 1, 2 * _SCALE * b  # (scale + iz) / (scale - iz)
+    last, before, twice, square = 0.0, 0.0, 2 * p, p * p + q * q
+    for k in range(_TERMS):  # Knuth's rule for a real polynomial at a complex point
+        last, before = before + twice * last, _SERIES[k] - square * last
+    c, d = p * last + before, q * last
+    e, f = 2 * (c * a - d * b) + 1 / math.sqrt(math.pi), 2 * (c * b + d * a)
+    return e * a - f * b, e * b + f * a
 
 
 @inner_kernel
@@ -105,24 +102,19 @@ def _voigt(points: np.ndarray, values: np.ndarray, slot: int, shift: float, rows
     gauss_squared = rest * rest - VOIGT_SQUARE * eta * eta
     scale = math.sqrt(LN2 / gauss_squared)
     growth = (VOIGT_LINEAR * rest + VOIGT_SQUARE * eta) / gauss_squared  # of log(scale) with eta
-    size = points.shape[1]
-    z = np.empty((3, size + 1))
-    for i in range(size):
-        z[0, i] = scale * (points[0, i] - center) / hwhm
-    z[0, size] = 0.0
-    _faddeeva(z, scale * eta)
-    top = z[1, size]
-    top_by_eta = -(2 / math.sqrt(math.pi) - 2 * scale * eta * top) * scale * (1 + eta * growth)
-    for i in range(size):
+    y, stretch, y_by_eta = scale * eta, scale / hwhm, scale * (1 + eta * growth)
+    top = _faddeeva(0.0, y)[0]
+    top_growth = (2 * y - 2 / math.sqrt(math.pi) / top) * y_by_eta
+    for i in range(points.shape[1]):
+        x, weight = stretch * (points[0, i] - center), points[2, i] * (1 / top)
+        real, imaginary = _faddeeva(x, y)
         # The derivative of w(z) is 2i / sqrt(pi) - 2 z w(z).
-        real_slope = -2 * (z[0, i] * z[1, i] - scale * eta * z[2, i])
-        imaginary_slope = 2 / math.sqrt(math.pi) - 2 * (z[0, i] * z[2, i] + scale * eta * z[1, i])
-        by_eta = real_slope * z[0, i] * growth - imaginary_slope * scale * (1 + eta * growth)
-        weight = points[2, i] / top
-        rows[slot, i] = z[1, i] * weight
-        rows[slot + CENTER, i] = -height * real_slope * scale / hwhm * weight
-        rows[slot + HWHM, i] = -height * real_slope * z[0, i] / hwhm * weight
-        rows[slot + ETA, i] = height * (by_eta - z[1, i] / top * top_by_eta) * weight
+        by_x = 2 * (y * imaginary - x * real)
+        by_y = 2 * (x * imaginary + y * real) - 2 / math.sqrt(math.pi)
+        rows[slot, i] = real * weight
+        rows[slot + CENTER, i] = -height * stretch * by_x * weight
+        rows[slot + HWHM, i] = -height / hwhm * by_x * x * weight
+        rows[slot + ETA, i] = height * (by_x * x * growth + by_y * y_by_eta - real * top_growth) * weight
 
 
 @inner_kernel

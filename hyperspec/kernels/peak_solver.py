@@ -37,7 +37,7 @@ class Work(NamedTuple):
     vectors: np.ndarray
     held: np.ndarray
     trial: np.ndarray
-    chain: np.ndarray
+    root: np.ndarray
 
 
 def workspace(problem: Problem, x: np.ndarray) -> Work:
@@ -224,9 +224,9 @@ def minimize(
 
 
 @inner_kernel
-def covariances(problem: Problem, work: Work, values: np.ndarray, blocks: np.ndarray) -> None:
-    """After `minimize`: the inverse of J'J within each peak and within the background, for tied slots too."""
-    size, normal, chain, ridge = problem.free.size, work.normal, work.chain, work.vectors[1]
+def covariance_root(problem: Problem, work: Work, values: np.ndarray) -> None:
+    """After `minimize`: fill `work.root`. Times its transpose, it is the inverse of J'J for all slots."""
+    size, normal, root, ridge = problem.free.size, work.normal, work.root, work.vectors[1]
     for a in range(size):
         # The ridge turns parameters that cannot be told apart into huge errors.
         ridge[a], work.held[a] = 1e-14 * normal[a, a], not normal[a, a] > 0
@@ -234,28 +234,18 @@ def covariances(problem: Problem, work: Work, values: np.ndarray, blocks: np.nda
     for a in range(size):  # row by row, the inverse of the factor
         slot = problem.free[a]
         for c in range(size):
-            chain[slot, c] = 1.0 if c == a else 0.0
+            root[slot, c] = 1.0 if c == a else 0.0
         for b in range(a, size):
-            value = chain[slot, b] * work.factor[b, b]
+            value = root[slot, b] * work.factor[b, b]
             for c in range(size):
-                chain[slot, c] -= work.factor[b, c] * value if c > b else 0.0
-            chain[slot, b] = value
+                root[slot, c] -= work.factor[b, c] * value if c > b else 0.0
+            root[slot, b] = value
+        if work.held[a] and (slot % SLOTS == 0 or values[slot - slot % SLOTS] != 0):
+            root[slot, a] = math.inf  # the data says nothing about it, which is not an error of zero
     for slot in problem.tied:
         by_source, by_their_width, by_own_width = tie_derivatives(problem, values, slot)
         for c in range(size):
-            chain[slot, c] = by_source * chain[problem.source[slot], c]
+            root[slot, c] = by_source * root[problem.source[slot], c]
         if problem.by_area[slot]:
-            add_row(chain, slot, by_their_width, problem.source[slot] + HWHM)
-            add_row(chain, slot, by_own_width, slot + HWHM)
-    for slot in range(values.size):
-        k, first = slot // SLOTS, slot - slot % SLOTS
-        for other in range(first, slot + 1):
-            total = 0.0
-            for c in range(size):
-                total += chain[slot, c] * chain[other, c]
-            blocks[k, slot - first, other - first] = blocks[k, other - first, slot - first] = total
-    for a in range(size):
-        if work.held[a]:  # the data says nothing about it, which is not an error of zero
-            slot = problem.free[a]
-            if slot % SLOTS == 0:
-                blocks[slot // SLOTS, 0, 0] = math.inf
+            add_row(root, slot, by_their_width, problem.source[slot] + HWHM)
+            add_row(root, slot, by_own_width, slot + HWHM)

@@ -11,27 +11,20 @@ import xarray as xr
 from hyperspec.engine.blocks import Output, map_spectra
 from hyperspec.engine.step import step
 from hyperspec.errors import require, suggest
-from hyperspec.kernels.peak_fit import AT_BOUND, NO_DATA, NOT_CONVERGED, OK, Search, fit_spectra
+from hyperspec.kernels.peak_fit import Search, fit_spectra
 from hyperspec.kernels.peak_normal import Problem
-from hyperspec.kernels.peak_shapes import CENTER, HEIGHT, SLOTS, components
+from hyperspec.kernels.peak_shapes import SLOTS, components
 from hyperspec.kernels.peak_solver import workspace
-from hyperspec.model import axis_units, axis_values, flag_attrs, signal_of, spectral_dim, units_of
+from hyperspec.model import axis_values, signal_of, spectral_dim
+from hyperspec.steps.peaks.results import BACKGROUND_TERMS, fit_outputs, tabulate
 from hyperspec.steps.peaks.seeding import seed_peaks
-from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area_with_stderr, shape_code
+from hyperspec.steps.peaks.shapes import PARAMETERS, shape_code
 from hyperspec.steps.peaks.specification import build_problem, peak_labels
-from hyperspec.steps.peaks.table import product_units, without_peaks
+from hyperspec.steps.peaks.table import without_peaks
 from hyperspec.steps.spectra.ordering import kernel_input
 
-_MISSING = NO_DATA + 1
-_FLAGS = ("at_bound", "not_converged", "no_data")
-_BACKGROUND_TERMS = {
-    "none": (),
-    "constant": ("background_offset",),
-    "linear": ("background_offset", "background_slope"),
-    "exponential": ("background_offset", "background_rate"),
-}
 _CURVES = ("model", "residual", "fit_background")
-_BATCH = 512  # spectra converted to float64 at a time
+_BATCH = 2**19  # numbers in the spectra and covariances that are held at a time
 
 
 @step
@@ -55,7 +48,8 @@ def fit_peaks(
 
     Adds `height`, `center`, `hwhm` and `area` (and `eta` and `asymmetry` where a shape has them), each with
     its `_stderr`, and `peak_status` on the dimension `peak`; and `rss`, `r2`, `fit_status` and background
-    terms for each spectrum. `peak_model` rebuilds the curves.
+    terms for each spectrum. `height_correlation` and `area_correlation`, on `peak` and `other_peak`, relate
+    the errors of different peaks. `peak_model` rebuilds the curves.
 
     Parameters
     ----------
@@ -113,7 +107,7 @@ def fit_peaks(
         extras.append(ds[sigma])
     elif weights and "baseline" in ds and set(ds["baseline"].dims) == set(signal.dims):
         extras.append(ds["baseline"])  # its counts are gone from the signal, but their noise is not
-    outputs = _outputs(ds, labels, background, problem, weighted=bool(weights or sigma))
+    outputs = fit_outputs(ds, labels, background, problem, weighted=bool(weights or sigma))
     fit = functools.partial(
         _fit_block,
         problem=problem,
@@ -121,18 +115,19 @@ def fit_peaks(
         poisson=weights == "poisson",
         search=Search(_draws(restarts, len(labels)), max_iter, tolerance, thorough),
         detection=detection,
-        terms=_BACKGROUND_TERMS[background],
+        terms=BACKGROUND_TERMS[background],
         names=tuple(outputs),
     )
-    sizes = {"peak": len(labels), "peak_parameter": SLOTS}
+    sizes = {"peak": len(labels), "other_peak": len(labels), "peak_parameter": SLOTS}
     results = map_spectra(fit, signal, *extras, outputs=outputs, sizes=sizes)
-    terms = [term + end for group in _BACKGROUND_TERMS.values() for term in group for end in ("", "_stderr")]
+    terms = [term + end for group in BACKGROUND_TERMS.values() for term in group for end in ("", "_stderr")]
+    names = np.array(list(labels), object)
     stale = [*terms, *_CURVES] if "fit_parameters" in ds else []
     return (
-        without_peaks(ds, "peak")
+        without_peaks(without_peaks(ds, "peak"), "other_peak")
         .drop_vars(stale, errors="ignore")
         .assign(results)
-        .assign_coords(peak=np.array(list(labels), object), peak_parameter=np.array(PARAMETERS, object))
+        .assign_coords(peak=names, other_peak=names, peak_parameter=np.array(PARAMETERS, object))
     )
 
 
@@ -155,7 +150,7 @@ def peak_model(ds: xr.Dataset) -> xr.Dataset:
         "fit_background": Output((dim,), long_name="Fitted background"),
         "component": Output(("peak", dim), long_name="Fitted peak"),
     }
-    extras = [table.transpose(..., "peak", "peak_parameter"), *(ds[name] for name in _BACKGROUND_TERMS[kind])]
+    extras = [table.transpose(..., "peak", "peak_parameter"), *(ds[name] for name in BACKGROUND_TERMS[kind])]
     return ds.assign(
         map_spectra(rebuild, signal_of(ds), *extras, outputs=outputs, sizes={"peak": ds.sizes["peak"]})
     )
@@ -167,37 +162,6 @@ def _draws(restarts: int, count: int) -> np.ndarray:
     draws[0] = np.nan
     draws[1:2] = 0.5
     return draws
-
-
-def _outputs(
-    ds: xr.Dataset, labels: dict[str, str], background: str, problem: Problem, weighted: bool
-) -> dict[str, Output]:
-    y, x = units_of(signal_of(ds)), axis_units(ds)
-    described = {
-        "height": (y, "Peak height"),
-        "center": (x, "Peak centre"),
-        "hwhm": (x, "Half width at half maximum"),
-        "area": (product_units(y, x), "Peak area"),
-        "eta": ("1", "Lorentzian share"),
-        "asymmetry": ("1", "Peak asymmetry"),
-        "background_offset": (y, f"Background at {problem.origin:g}"),
-        "background_slope": (f"({y})/({x})", "Background slope"),
-        "background_rate": (f"1/({x})", "Background decay rate"),
-    }
-    extras = sorted({key for shape in labels.values() for key in SHAPES[shape][1]})
-    outputs = {}
-    for name in ("height", "center", "hwhm", "area", *extras, *_BACKGROUND_TERMS[background]):
-        dims, (units, text) = () if name.startswith("background") else ("peak",), described[name]
-        outputs[name] = Output(dims, np.float64, units, text)
-        outputs[f"{name}_stderr"] = Output(dims, np.float64, units, f"{text}, standard error")
-    model = {"shapes": json.dumps(labels), "background": background, "background_origin": problem.origin}
-    return outputs | {
-        "rss": Output((), np.float64, "1" if weighted else product_units(y, y), "Residual sum of squares"),
-        "r2": Output((), np.float64, "1", "Coefficient of determination"),
-        "fit_status": Output((), np.uint8, "1", "Fit status", flag_attrs(*_FLAGS)),
-        "peak_status": Output(("peak",), np.uint8, "1", "Peak status", flag_attrs(*_FLAGS, "missing")),
-        "fit_parameters": Output(("peak", "peak_parameter"), np.float64, "1", "Unmasked parameters", model),
-    }
 
 
 def _fit_block(
@@ -216,64 +180,17 @@ def _fit_block(
     order: Any = slice(None) if (np.diff(axis) >= 0).all() else np.argsort(axis, kind="stable")
     x, batches = axis[order], []
     work = workspace(problem, x)
-    for start in range(0, len(spectra), _BATCH):
-        y = kernel_input(spectra[start : start + _BATCH], order)
-        other = None if extra is None else kernel_input(extra[start : start + _BATCH], order)
+    batch = max(_BATCH // (x.size + work.root.size), 1)
+    for start in range(0, len(spectra), batch):
+        y = kernel_input(spectra[start : start + batch], order)
+        other = None if extra is None else kernel_input(extra[start : start + batch], order)
         if poisson:
             weights = np.maximum(y if other is None else y + other, 1) ** -0.5
         else:
             weights = np.ones((1, x.size)) if other is None else 1 / other
         fitted = fit_spectra(problem, work, search, x, y, weights)
-        batches.append(_tabulate(problem, *fitted, span=(x[0], x[-1]), detection=detection, terms=terms))
-    return {name: np.concatenate([batch[name] for batch in batches]) for name in names}
-
-
-def _tabulate(
-    problem: Problem,
-    values: np.ndarray,
-    covariance: np.ndarray,
-    summary: np.ndarray,
-    *,
-    span: tuple[float, float],
-    detection: float,
-    terms: tuple[str, ...],
-) -> dict[str, np.ndarray]:
-    """Name the solver's results, scale the errors and mask what is no measurement."""
-    rss, spread, used, status = summary.T
-    values[status == NO_DATA] = np.nan
-    # Without noise, rounding alone must not make a peak significant.
-    covariance *= (np.maximum(rss, 1e-24 * spread) / (used - problem.free.size))[:, None, None, None]
-    errors = np.sqrt(np.diagonal(covariance, 0, 2, 3))
-    shape = (len(values), problem.shapes.size, SLOTS)
-    peaks = values[:, :-2].reshape(shape)
-    missing = ~(np.abs(peaks[..., HEIGHT]) > detection * errors[:, :-1, HEIGHT])
-    table = {"rss": rss, "r2": 1 - rss / spread, "fit_status": status, "fit_parameters": peaks}
-    for slot, name in enumerate(PARAMETERS):
-        absent = [slot > 2 and not _has_extra(code, name) for code in problem.shapes]
-        hidden = (missing & (slot >= CENTER)) | absent
-        table[name] = np.where(hidden, np.nan, peaks[..., slot])
-        table[f"{name}_stderr"] = np.where(hidden, np.nan, errors[:, :-1, slot])
-    table["area"], table["area_stderr"] = np.empty((2, *shape[:2]))
-    for code in np.unique(problem.shapes):
-        alike = np.flatnonzero(problem.shapes == code)
-        table["area"][:, alike], table["area_stderr"][:, alike] = area_with_stderr(
-            code, peaks.take(alike, axis=1), covariance.take(alike, axis=1), span
-        )
-    for slot, name in enumerate(terms):
-        table[name], table[f"{name}_stderr"] = values[:, slot - 2], errors[:, -1, slot]
-    pinned = ((values == problem.lower) | (values == problem.upper)) & (problem.lower < problem.upper)
-    for slot in problem.tied:
-        pinned[:, slot] = pinned[:, problem.source[slot]]
-    table["peak_status"] = np.select(
-        [status[:, None] >= NOT_CONVERGED, missing, pinned[:, :-2].reshape(shape).any(axis=2)],
-        [status[:, None], _MISSING, AT_BOUND],
-        OK,
-    )
-    return table
-
-
-def _has_extra(code: int, name: str) -> bool:
-    return name in list(SHAPES.values())[min(code, len(SHAPES) - 1)][1]
+        batches.append(tabulate(problem, *fitted, span=(x[0], x[-1]), detection=detection, terms=terms))
+    return {name: np.concatenate([table[name] for table in batches]) for name in names}
 
 
 def _rebuild_block(

@@ -55,10 +55,10 @@ def area(code: int, peak: np.ndarray, span: tuple[float, float]) -> np.ndarray:
     return height * hwhm * factor
 
 
-def area_with_stderr(
-    code: int, peak: np.ndarray, covariance: np.ndarray, span: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """`area` and its error, from the covariance of all of the peak's parameters."""
+def area_with_gradient(
+    code: int, peak: np.ndarray, span: tuple[float, float]
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """`area`, and its derivative by each slot that it depends on."""
     unit = peak.copy()
     unit[..., codes.HEIGHT] = 1
     height, per_height = peak[..., codes.HEIGHT], area(code, unit, span)
@@ -74,5 +74,4 @@ def area_with_stderr(
         gradient[slot] = (area(code, peak + step, span) - area(code, peak - step, span)) / (
             2 * step[..., slot]
         )
-    variance = sum(gradient[a] * gradient[b] * covariance[..., a, b] for a in gradient for b in gradient)
-    return height * per_height, np.sqrt(variance)
+    return height * per_height, gradient

@@ -1,3 +1,6 @@
-"""Trends along a series or a map: ratios, covariance, spacings and logs."""
+"""Trends through series and maps: ratios, covariance, lattice spacings and logs."""
 
-__all__: list[str] = []
+from hyperspec.steps.series.logs import join_log
+from hyperspec.steps.series.trends import d_spacing, peak_ratio, pointwise_covariance
+
+__all__ = ["d_spacing", "join_log", "peak_ratio", "pointwise_covariance"]
