@@ -73,7 +73,9 @@ def test_differing_axes(tmp_path):
         hyperspec.open_dataset(tmp_path, resample=True)
 
 
-@pytest.mark.parametrize("content", [b"", b"3 1\n2 x\n1 1\n", bytes(range(256)), b"\x1f\x8b\x08cut"])
+@pytest.mark.parametrize(
+    "content", [b"", b"3 1\n2 1\n", b"3 1\n2 x\n1 1\n", bytes(range(256)), b"\x1f\x8b\x08cut"]
+)
 def test_a_bad_file_is_named_or_skipped_and_recorded(tmp_path, content):
     spectra(tmp_path, ["s1.txt", "s3.txt"])
     (tmp_path / "s2.txt").write_bytes(content)
@@ -83,6 +85,13 @@ def test_a_bad_file_is_named_or_skipped_and_recorded(tmp_path, content):
         ds = hyperspec.open_dataset(tmp_path, skip_bad=True)
     assert (ds.number.values.tolist(), ds.skipped_files) == ([1, 3], ["s2.txt"])
     assert "s2.txt" in ds.skipped_reasons[0]
+
+
+def test_one_file_of_an_earlier_format_does_not_hide_the_series(tmp_path):
+    spectra(tmp_path, ["s1.xy", "s2.xy"])
+    write(tmp_path / "i0.xsp", "700 5\n701 6\n")
+    with pytest.warns(HyperspecWarning, match="i0.xsp"):
+        assert hyperspec.open_dataset(tmp_path).number.values.tolist() == [1, 2]
 
 
 def test_a_log_beside_the_spectra_is_left_out(tmp_path):

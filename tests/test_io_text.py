@@ -56,6 +56,7 @@ def test_spellings(write, text):
         ("700 1\n701", "line 2 has 1 values"),
         ("700 1\nsecond scan\n700 2", "line 2"),
         ("700\n701", "one column"),
+        ("time/s,Ewe/V\n0,3.1\n1,3.2", "open_cycler_log"),
         ("700,1\n,2\n702,3", "empty or NaN"),
     ],
 )
@@ -77,6 +78,7 @@ def test_options_settle_doubt(write):
         ("wavelength_um,counts", "wavelength", "um", [1, 2]),
         ("counts,energy", "energy", "eV", [500, 600]),
         ("Energy,I0\nkeV,counts", "energy", "eV", [1000, 2000]),
+        ("Wavelength 532", "channel", "1", [1, 2]),
         ("x y", "channel", "1", [1, 2]),
     ],
 )

@@ -17,7 +17,7 @@ _MANY_SEPARATORS = 1000
 
 
 def sniff(path: Path, head: bytes) -> bool:
-    if path.suffix.lower() == ".xim":
+    if path.suffix.lower() in (".xim", ".json"):
         return False
     if holds_numbers(head):
         return True

@@ -1,5 +1,6 @@
 """Files of one spectrum each, joined into a series along `spectrum`."""
 
+import collections
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -51,6 +52,20 @@ def join(spectra: dict[Path, Spectrum], labels: Sequence[str], resample: bool) -
     return xr.Dataset(variables, coords, attrs)
 
 
+def cut_short(spectra: dict[Path, Spectrum]) -> dict[Path, HyperspecError]:
+    """The files whose axis breaks off from the one that most of the others have."""
+    points, count = collections.Counter(member.axis.size for member in spectra.values()).most_common(1)[0]
+    whole = next(member.axis for member in spectra.values() if member.axis.size == points)
+    return {
+        path: HyperspecError(
+            f"{path} has {member.axis.size} of the other files' {points} points, and may be cut off. "
+            "If it is whole, pass resample=True to keep the range that all share."
+        )
+        for path, member in spectra.items()
+        if 2 * count > len(spectra) and member.axis.size < points and np.isin(member.axis, whole).all()
+    }
+
+
 def file_labels(paths: Sequence[Path]) -> list[str]:
     """File names, with as much of their folders as tells them apart."""
     names = [path.name for path in paths]
@@ -88,9 +103,12 @@ def _shared_axis(spectra: dict[Path, Spectrum]) -> np.ndarray:
     slack = _SAME_AXIS * np.diff(axis).min() if axis.size > 1 else 0
     for path, member in spectra.items():
         if member.axis.shape != axis.shape or np.abs(member.axis - axis).max() > slack:
+            count = min(axis.size, member.axis.size)
+            apart = np.append(np.abs(member.axis[:count] - axis[:count]) > slack, True).argmax()
             raise HyperspecError(
                 f"The axis of {path} ({_describe(member.axis)}) differs from that of {first_path.name} "
-                f"({_describe(axis)}). Open the series with resample=True to interpolate all onto the "
+                f"({_describe(axis)}), first at point {apart + 1}. "
+                "Open the series with resample=True to interpolate all onto the "
                 "first file's axis, or leave the file out."
             )
     return axis

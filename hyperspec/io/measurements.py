@@ -12,7 +12,7 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io.archives import Unpacked
-from hyperspec.io.joining import file_labels, join
+from hyperspec.io.joining import cut_short, file_labels, join
 from hyperspec.io.registry import Reader
 from hyperspec.io.sniffing import choose_reader, find_reader
 from hyperspec.io.spectrum import Spectrum
@@ -59,6 +59,10 @@ def read_measurements(
             bad[path] = error
             if not options.get("skip_bad"):
                 break
+    for spectra in series.values() if not options.get("resample") else ():
+        for path, problem in cut_short(spectra).items():
+            bad[path] = problem
+            del spectra[path]
     if bad and not (options.get("skip_bad") and series):
         first = next(iter(bad.values()))
         hint = " To open the series without its bad files, pass skip_bad=True."

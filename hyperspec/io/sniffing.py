@@ -37,13 +37,23 @@ def find_reader(files: Sequence[Path], format: str | None = None) -> tuple[Reade
 def choose_reader(files: Sequence[Path], format: str | None, shown: str) -> tuple[Reader, list[Path]]:
     """As `find_reader`, but none is an error. `shown` names the source in it."""
     if found := find_reader(files, format):
-        return found
+        return found if format else _most_numerous(found, files)
     require(any(head_of(file, 1) for file in files), f"{shown} is empty. Copy or export it again.")
     if format in _UNSIGNED_FORMATS and len(files) == 1:  # no signature marks these, so the user's word counts
         return load_reader(format), list(files)
     if format:
         raise HyperspecError(f"{shown} holds no {format} data. Leave out format= to choose by content.")
     raise HyperspecError(f"{shown} is in no format that hyperspec reads. {_advice(files[0])}")
+
+
+def _most_numerous(found: tuple[Reader, list[Path]], files: Sequence[Path]) -> tuple[Reader, list[Path]]:
+    """One workbook of notes does not hide a folder of spectra, though its format is sniffed first."""
+    taken = set(found[1])
+    if not found[0].by_file or len(files) <= 2 * len(taken):
+        return found
+    other = find_reader([file for file in files if file not in taken])
+    other = other and _most_numerous(other, [file for file in files if file not in taken])
+    return other if other and other[0].by_file and len(other[1]) > len(taken) else found
 
 
 def _advice(file: Path) -> str:

@@ -20,6 +20,7 @@ _ERROR_LABEL = re.compile(
     re.I,
 )
 _WITEC_PIXEL = re.compile(r"\((\d{1,6})/(\d{1,6})\)$")
+_VOLTAGE = re.compile(r"(^|\|)<?(voltage|ewe|ecell)(?![a-z_])", re.IGNORECASE)
 _STDERR = "Standard error of the signal as it was read"
 
 
@@ -30,6 +31,15 @@ def read_columns(
     values = table.values
     labels = labels or [Label()] * values.shape[1]
     index = _axis_column(values, labels, column)
+    headings = "|".join(label.text for label in labels[:100])
+    is_log = (
+        re.search("time", headings, re.IGNORECASE) and _VOLTAGE.search(headings) and not labels[index].axis
+    )
+    require(
+        not is_log or column is not None or all_spectra,
+        f"{path} has time and voltage columns: open it with open_cycler_log. If it holds spectra, pass "
+        "layout='columns'.",
+    )
     axis = values[:, index]
     if turns(axis):
         steps = np.sign(np.diff(axis))

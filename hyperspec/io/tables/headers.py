@@ -95,9 +95,10 @@ def column_labels(table: Table) -> list[Label]:
     for index in range(len(rows) - 1, 0, -1):
         if _are_units(rows[index], rows[index - 1]):
             return [Label(*pair) for pair in zip(rows[index - 1], rows[index], strict=True)]
-    # A comment may follow the headings.
-    headings = next((row for row in reversed(rows) if Label(row[0]).axis), rows[-1] if rows else [])
-    return [Label(text) for text in headings]
+    if len(rows) > 1 and lines[-1].startswith("#") and not lines[-2].startswith("#"):
+        rows.pop()  # a comment under the headings
+    is_setting = width == 2 and rows and rows[-1][0] and cells.NUMBER.fullmatch(rows[-1][1])
+    return [Label(text) for text in rows[-1]] if rows and not is_setting else []
 
 
 def header_axis(table: Table) -> Axis | None:

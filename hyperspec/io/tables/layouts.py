@@ -19,7 +19,7 @@ from hyperspec.io.tables.spectra import at_positions, several, spectrum, turns
 LAYOUTS = ("columns", "rows", "long")
 _MOST_POSITIONS = 3
 _LEAST_AXIS = 8
-_POSITION_NAME = re.compile(r"[xyzt]|time|depth|temp(erature)?|position|sample|name|label|id", re.IGNORECASE)
+_ROW_NAME = re.compile(r"[zt]|time|depth|temp(erature)?|position|sample|name|label|id", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _without_empty_columns(table: Table) -> tuple[Table, list[Label]]:
         empty = [index for count, index in enumerate(empty) if index == count]
     if not empty:
         return table, labels
-    kept = [label for index, label in enumerate(labels) if index not in empty]
+    kept = list(np.delete(np.array(labels, object), empty)) if labels else []
     return dataclasses.replace(table, values=np.delete(values, empty, axis=1)), kept
 
 
@@ -104,11 +104,8 @@ def _with_numeric_heading(
     corner = next((index for index, text in enumerate(texts) if cells.NUMBER.fullmatch(text)), 0)
     if 0 < corner <= _MOST_POSITIONS and len(texts) - corner >= _LEAST_AXIS and not labels[0].axis:
         heading = cells.numbers(texts[corner:])
-        if (
-            heading
-            and (corner > 1 or _POSITION_NAME.fullmatch(labels[0].name))
-            and labels[0].name != "x" * corner
-        ):
+        # A lone "x" in the corner heads the axis.
+        if heading and (corner > 1 or _ROW_NAME.fullmatch(labels[0].name)):
             values = np.vstack([[np.nan] * corner + heading, values])
             return dataclasses.replace(table, values=values), labels, corner
     return table, labels, 0
@@ -224,7 +221,7 @@ def _is_long(values: np.ndarray, labels: Sequence[Label]) -> bool:
     if not 3 <= width <= _MOST_POSITIONS + 2 or len(values) < 3:
         return False
     index = _long_axis(labels, width)
-    start = values[:3, :-1]
+    start = values[: 2 if labels and labels[index].axis else 3, :-1]
     if (np.delete(start, index, axis=1) == np.delete(start[0], index)).all() and _is_ordered(start[:, index]):
         # Spectra that start with equal values look the same, unless the first column is a position.
         return index > 0 or 2 * np.unique(values[:, 0]).size <= len(values)
