@@ -22,7 +22,7 @@ FORMAT_ATTR = "hyperspec_format_version"
 _HASH_WHOLE_UP_TO = 32 * 2**20
 _SAMPLED_FILES = 1000
 _SAMPLE_BYTES = 4096
-_SECRET_KEY = re.compile("secret|token|password|credential|storage_options", re.IGNORECASE)
+_SECRET_KEY = re.compile("^key$|access_key|secret|token|password|credential|storage_options", re.IGNORECASE)
 
 
 def history(ds: xr.Dataset | xr.DataArray) -> list[dict[str, Any]]:
@@ -74,6 +74,11 @@ def without_credentials(text: str) -> str:
     return re.sub(r"(\w://[^\s?]*)\?[^\s=]*=\S*", r"\1", text)
 
 
+def is_secret(key: str) -> bool:
+    """Whether an option of this name may hold a credential."""
+    return _SECRET_KEY.search(key) is not None
+
+
 def is_url(source: object) -> bool:
     return isinstance(source, str) and re.match(r"[A-Za-z][\w+.-]+://", source) is not None
 
@@ -84,7 +89,7 @@ def note_input(ds: xr.Dataset, source: Any, options: Mapping[str, Any], files: I
         ds.encoding["source"] = without_credentials(source) if is_url(source) else os.path.abspath(source)  # type: ignore[arg-type]
     ds.encoding["input"] = {
         "source": plain(ds.encoding.get("source", source)),
-        "options": plain({key: value for key, value in options.items() if not _SECRET_KEY.search(key)}),
+        "options": plain({key: value for key, value in options.items() if not is_secret(key)}),
     }
     ds.encoding["files"] = sorted({os.path.abspath(file) for file in files if not is_url(file)})
 

@@ -2,13 +2,11 @@ import os
 import runpy
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -17,7 +15,6 @@ from click.testing import CliRunner
 import hyperspec
 from hyperspec.cli import COMMANDS, main
 from hyperspec.cli.display import ProgressBar
-from hyperspec.engine.progress import reporting_to
 from hyperspec.engine.workflows import shipped_file
 from hyperspec.simulate import txm_stack
 
@@ -31,6 +28,11 @@ def cli(*args):
 
 def contents():
     return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def contents_but_parts():
+    """A run that stops on its way keeps its finished parts in a hidden folder."""
+    return {path: content for path, content in contents().items() if not path.parts[0].endswith(".partial")}
 
 
 def opened(path):
@@ -115,7 +117,7 @@ def test_a_cut_off_input_keeps_the_old_result(job):
     result = cli(*RUN, "-o", "o.zarr", "--overwrite")
     assert result.exit_code == 1
     assert "raw.zarr" in result.stderr
-    assert contents() == before
+    assert contents_but_parts() == before
 
 
 def test_dead_pixels_and_a_blank_frame_do_not_stop_a_run(job, raw):
@@ -204,41 +206,7 @@ def test_a_signal_leaves_only_the_old_result(job, raw, number):
         stderr = process.communicate()[1]
     assert process.returncode == 128 + number
     assert "Traceback" not in stderr
-    assert contents() == before
-
-
-def test_a_cluster_gives_the_result_of_threads(job):
-    from distributed import Client, LocalCluster
-
-    def stop(label, share):
-        if share > 0:
-            raise InterruptedError
-
-    cli(*RUN, "-o", "threads.zarr")
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
-    with LocalCluster(n_workers=0, threads_per_worker=2, **local) as cluster:
-        on_cluster = [*RUN, "-o", "cluster.zarr", "--scheduler", cluster.scheduler_address]
-        with dask.config.set({"hyperspec.connect_timeout": 2}):
-            assert "has no workers" in cli(*on_cluster).stderr
-        cluster.scale(1)
-        cluster.wait_for_workers(1)
-        with dask.config.set({"hyperspec.memory": "4MB"}):
-            result = cli(*on_cluster)
-        assert cluster.scheduler.n_tasks > 0
-        before = contents()
-        with Client(cluster), reporting_to(stop), pytest.raises(InterruptedError):
-            hyperspec.run("txm.toml", "raw.zarr", "cluster.zarr", overwrite=True)
-    assert contents() == before
-    assert "reading frames: 50%" in result.stderr
-    xr.testing.assert_allclose(opened("cluster.zarr"), opened("threads.zarr"), rtol=1e-6)
-
-
-def test_an_absent_scheduler_gets_a_message(job):
-    with socket.socket() as unused, dask.config.set({"hyperspec.connect_timeout": 0.3}):
-        unused.bind(("127.0.0.1", 0))
-        result = cli(*RUN, "-o", "o.zarr", "--scheduler", f"tcp://127.0.0.1:{unused.getsockname()[1]}")
-    assert result.exit_code == 1
-    assert "Cannot connect" in result.stderr
+    assert contents_but_parts() == before
 
 
 def test_the_wheel_holds_workflows_and_type_marker(tmp_path):

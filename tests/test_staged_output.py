@@ -56,7 +56,8 @@ def test_a_result_that_appears_meanwhile_is_kept(tmp_path):
     path = tmp_path / "out.zarr"
     with pytest.raises(HyperspecError, match="exists"), output.staged(path, False) as store:
         store.mkdir()
-        write(path, "other")
+        path.mkdir()
+        (path / "zarr.json").write_text("other")
     assert_only(path, "other")
 
 

@@ -45,7 +45,7 @@ class _LazyGroup(click.Group):
         except MemoryError:
             raise click.ClickException("Out of memory. Run with fewer --workers.") from None
         except _Stopped as stop:
-            click.echo("\nStopped. Nothing is left half-written.", err=True)
+            click.echo("\nStopped. Nothing is half-written. The same command goes on from here.", err=True)
             ctx.exit(128 + stop.args[0])
 
 

@@ -63,6 +63,8 @@ def print_summary(summary: Summary) -> None:
     for name, variable in summary.variables.items():
         tally = summary.tallies.get(name)
         marked = {"f": "NaN", "b": "valid" if name == "valid" else "true"}.get(variable.dtype.kind)
+        if str(variable.attrs.get("flag_meanings")).split()[1:2] == ["ok"] and variable.dtype.itemsize == 1:
+            marked = "not ok"
         share = f"{tally.share:.1%} {marked} ({tally.marked} of {tally.size})" if tally and marked else ""
         rows.append([name, describe_sizes(variable.dims, variable.shape), share])
     print_table(rows)

@@ -1,20 +1,36 @@
 """`hyperspec run`."""
 
+import glob
+import os
+from pathlib import Path
+from typing import Any
+
 import click
+import dask
 
 from hyperspec.cli import options
 from hyperspec.cli.display import print_summary, showing_progress
 from hyperspec.engine.cluster import computing_on
-from hyperspec.engine.recipe import load_recipe
+from hyperspec.engine.recipe import Recipe, load_recipe
 from hyperspec.engine.run import run
+from hyperspec.errors import require
 
 
 @click.command("run")
 @click.argument("recipe")
-@click.argument("source", metavar="INPUT")
-@click.option("-o", "--output", required=True, metavar="OUT", help="The result, such as result.zarr.")
+@click.argument("sources", metavar="INPUT...", nargs=-1)
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="OUT",
+    help="The result, such as result.zarr; or a folder, such as results/, for one store an input.",
+)
+@click.option("--inputs-from", metavar="FILE", help="Take further inputs from this list, one a line.")
 @click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Threads. Default: one a core.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+@click.option("--memory", metavar="SIZE", help="The memory to plan for, such as 4GB. Default: all allowed.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask cluster's address or scheduler file.")
+@click.option("--scratch", metavar="FOLDER", help="Keep intermediate arrays here, not beside the output.")
 @click.option(
     "--set",
     "settings",
@@ -25,16 +41,61 @@ from hyperspec.engine.run import run
 @options.overwrite
 def command(
     recipe: str,
-    source: str,
+    sources: tuple[str, ...],
     output: str,
+    inputs_from: str | None,
     workers: int | None,
+    memory: str | None,
     scheduler: str | None,
+    scratch: str | None,
     settings: tuple[str, ...],
     overwrite: bool,
 ) -> None:
-    """Apply a recipe to a file, folder or store."""
+    """Apply a recipe to a file, folder or store, or to many.
+
+    After an interruption, the same command goes on from the finished parts.
+    """
+    inputs = [*sources, *(_listed_in(inputs_from) if inputs_from else ())]
+    if not inputs:
+        raise click.UsageError("Missing argument 'INPUT...'.")
     changed = load_recipe(recipe).with_settings(settings)
     changed.check()
-    with computing_on(workers, scheduler), showing_progress():
-        summary = run(changed, source, output, overwrite=overwrite)
+    several = len(inputs) > 1 or inputs_from is not None or glob.has_magic(inputs[0])
+    with (
+        dask.config.set({"hyperspec.scratch": scratch} if scratch else {}),
+        computing_on(workers, scheduler, memory),
+        showing_progress(),
+    ):
+        if _is_folder(output, several):
+            _run_each(changed, inputs, output, overwrite)
+            return
+        summary = run(changed, inputs if len(inputs) > 1 else inputs[0], output, overwrite=overwrite)
     print_summary(summary)
+
+
+def _is_folder(output: str, several: bool) -> bool:
+    from hyperspec.io.saving import SUFFIXES
+
+    return Path(output).suffix.lower() not in SUFFIXES and (several or output.endswith(("/", os.sep)))
+
+
+def _listed_in(listing: str) -> list[str]:
+    """A relative path in the list counts from the list's folder."""
+    from hyperspec.io.text import read_text
+    from hyperspec.provenance import is_url
+
+    lines = [line.strip().strip('"') for line in read_text(Path(listing)).splitlines()]
+    names = [line for line in lines if line and not line.startswith("#")]
+    require(names, f"{listing} lists no inputs.")
+    return [n if is_url(n) else os.path.join(os.path.dirname(listing), os.path.expanduser(n)) for n in names]
+
+
+def _run_each(recipe: Recipe, inputs: list[str], folder: str, overwrite: bool) -> None:
+    from hyperspec.engine.batch import SUMMARY_NAME, run_many
+
+    def show(row: dict[str, Any]) -> None:
+        click.echo(f"{row['output']}: {row['status']}. {row['message']}".rstrip())
+
+    counts = run_many(recipe, inputs, folder, overwrite=overwrite, on_result=show)["status"].value_counts()
+    click.echo(", ".join(f"{count} {status}" for status, count in counts.items()) + f". See {SUMMARY_NAME}.")
+    require("failed" not in counts, f"{counts.get('failed')} of {counts.sum()} inputs failed.")

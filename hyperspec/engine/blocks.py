@@ -21,6 +21,8 @@ from dask.utils import funcname
 
 from hyperspec.engine.chunks import plan_blocks, rechunked, with_whole_axes
 from hyperspec.engine.graph import empty_meta, in_blocks
+from hyperspec.engine.memory import block_bytes
+from hyperspec.engine.progress import run_here
 from hyperspec.engine.threads import single_threaded_blas
 from hyperspec.errors import HyperspecError, require
 from hyperspec.model import FRAME_DIMS, float_dtype, spectral_dim, units_of
@@ -122,7 +124,7 @@ def sum_blocks(
     """Add up, in float64 and in a fixed order, what `func` returns for each block.
 
     Blocks come as in `map_arrays`. `func` sums a block over the dimensions in `over` and returns an array of
-    the remaining loop dimensions followed by those in `sizes`. No turn from frames to spectra is needed.
+    the remaining loop dimensions followed by those in `sizes`. Only very large frames are turned first.
     """
     loop = tuple(dim for dim in signal.dims if dim not in core)
     axes = tuple(loop.index(dim) for dim in over)
@@ -135,7 +137,15 @@ def sum_blocks(
     if not lazy and signal.size <= math.prod(plan_blocks(signal.shape, signal.dtype, ())):
         total = task(*(variable.values for variable in variables))[0].squeeze(axes)
     else:
-        (total,) = _map_lazily(task, _chunked_alike(variables, loop, core, False), loop)
+        chunked = _chunked_alike(variables, loop, core, False)
+        block = dict(zip(signal.dims, chunked[0].data.chunksize, strict=True))
+        kept = [block[dim] for dim in loop if dim not in over]
+        if lazy and 8 * math.prod([*kept, *shape]) > 2 * block_bytes(signal.nbytes):
+            # Partial sums of large frames would fill the memory: turn, so that each tile is summed alone.
+            whole = [signal.dims.index(dim) for dim in (*core, *over)]
+            turned = xr.Variable(signal.dims, with_whole_axes(chunked[0].data, whole, False))
+            chunked = _chunked_alike([turned, *variables[1:]], loop, core, False)
+        (total,) = _map_lazily(task, chunked, loop)
         if axes:
             meta = empty_meta(total.ndim - len(axes), np.float64)
             options = {"concatenate": False, "split_every": 2, "dtype": np.float64, "meta": meta}
@@ -216,6 +226,10 @@ class _Task:
             raise HyperspecError(f"The function returned {name!r} with shape {result.shape}, not {expected}.")
         return np.expand_dims(result.reshape(loop_shape + shape), self.summed)
 
+    @property
+    def label(self) -> str:
+        return str(funcname(self.func.func if isinstance(self.func, _Rows) else self.func)).strip("_<>")
+
     def single(self, *blocks: Any) -> np.ndarray:
         return self(*blocks)[0]
 
@@ -255,11 +269,9 @@ def _chunked_alike(
 
 def _map_lazily(task: _Task, variables: list[xr.Variable], loop: Dims) -> list[da.Array]:
     arguments = [item for variable in variables for item in (variable.data, variable.dims)]
-    func = task.func.func if isinstance(task.func, _Rows) else task.func
-    label = funcname(func).strip("_<>")
     new_axes = [{f"output {i}": n for i, n in enumerate(shape)} for shape in task.shapes]
     metas = [empty_meta(len(loop) + len(s), dtype) for s, dtype in zip(task.shapes, task.dtypes, strict=True)]
-    options: dict[str, Any] = {"token": label, "align_arrays": False}
+    options: dict[str, Any] = {"token": task.label, "align_arrays": False}
     if len(task.names) == 1:
         options["adjust_chunks"] = {loop[axis]: 1 for axis in task.summed}
         axes = (*loop, *new_axes[0])
@@ -291,11 +303,7 @@ def _map_in_memory(task: _Task, variables: list[xr.Variable], loop: Dims, core: 
             result[tuple(region[dim] for dim in loop)] = part
 
     regions = slices_from_chunks(normalize_chunks(blocks, signal.shape))
-    graph = {
-        f"block-{i}": (functools.partial(fill, dict(zip(signal.dims, region, strict=True))),)
-        for i, region in enumerate(regions)
-    }
-    _local_scheduler()(graph, list(graph))
+    run_here([functools.partial(fill, dict(zip(signal.dims, r, strict=True))) for r in regions], task.label)
     return results
 
 

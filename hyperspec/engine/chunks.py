@@ -16,15 +16,21 @@ from hyperspec.model import FRAME_DIMS, find_spectral_dim
 Chunks = tuple[int, ...]
 
 _SMALLEST_BLOCK = 2**18  # elements; below this, scheduling costs more than it shares out
+_LARGE_ENOUGH = 2**21  # elements; merging such blocks costs more than it saves
 _BLOCKS_WANTED = 16
+_LEAST_WINDOW_SHARE = 4
 _STORE_CHUNK_BYTES = 2**21
 _SMALLEST_STORE_CHUNK_BYTES = 2**18
 
 
 def block_elements(shape: Sequence[int], dtype: Any) -> int:
     """Elements in one block. 16-bit input counts as the float32 that it becomes."""
-    most = block_bytes() // max(np.dtype(dtype).itemsize, 4)
-    return min(most, max(math.prod(shape) // _BLOCKS_WANTED, _SMALLEST_BLOCK))
+    return min(_most_elements(shape, dtype), max(math.prod(shape) // _BLOCKS_WANTED, _SMALLEST_BLOCK))
+
+
+def _most_elements(shape: Sequence[int], dtype: Any) -> int:
+    itemsize = max(np.dtype(dtype).itemsize, 4)
+    return block_bytes(math.prod(shape) * itemsize) // itemsize
 
 
 def plan_blocks(
@@ -61,16 +67,27 @@ def with_whole_axes(array: da.Array, whole: Sequence[int], share_out: bool) -> d
     source = source_of(array)
     merged = plan_blocks(shape, dtype, whole, source.native if source else array.chunksize)
     free = plan_blocks(shape, dtype, whole)
-    limit = max(2 * block_bytes() // max(dtype.itemsize, 4), math.prod(free))
+    # A window of a very large array keeps that array's large blocks.
+    limit = max(2 * _most_elements((_LEAST_WINDOW_SHARE, *shape), dtype), math.prod(free))
     if all(array.numblocks[axis] == 1 for axis in whole):
         size = math.prod(array.chunksize)
         if size > limit or (share_out and size > 4 * math.prod(free)):
             return array.rechunk(free, method="tasks")
-        if 4 * size >= math.prod(free):
+        if size >= min(math.prod(free) / 4, _LARGE_ENOUGH):
             return array
     if math.prod(merged) <= limit:
-        return rechunked(array, merged)
+        return rechunked(array, merged if source else tuple(map(_joined, array.chunks, merged)))
     return checkpoint(rechunked(array, _grouped(array)), chunks=free)
+
+
+def _joined(sizes: Chunks, most: int) -> Chunks:
+    """Neighbours joined up to a length of `most`. No block is cut, which would cost further tasks."""
+    joined = [0]
+    for size in sizes:
+        if joined[-1] and joined[-1] + size > most:
+            joined.append(0)
+        joined[-1] += size
+    return tuple(joined)
 
 
 def rechunked(array: da.Array, chunks: Any) -> da.Array:
@@ -80,7 +97,9 @@ def rechunked(array: da.Array, chunks: Any) -> da.Array:
         return array
     source = source_of(array)
     if source and all(c % n == 0 for cs, n in zip(wanted, source.native, strict=True) for c in cs[:-1]):
-        return lazy_array(source.read, array.shape, array.dtype, wanted, source.native, source.token)
+        return lazy_array(
+            source.read, array.shape, array.dtype, wanted, source.native, source.token, source.places
+        )
     return array.rechunk(wanted, method="tasks")
 
 

@@ -15,12 +15,16 @@ from dask.highlevelgraph import HighLevelGraph, Layer
 from dask.layers import ArraySliceDep
 from dask.tokenize import tokenize
 
+from hyperspec.engine.places import Place
+
 Reader = Callable[[tuple[slice, ...]], np.ndarray]
 """Returns one block of an array. It is pickled into the graph, so it holds paths and never open files."""
 
 Labelled = TypeVar("Labelled", xr.DataArray, da.Array)
 
 _MARK = "hyperspec"
+_HASHED_BYTES = 64 * 2**20
+_MADE_IN_MEMORY = ("array-", "xarray-", "full", "zeros", "ones", "arange-", "linspace-", "empty")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Source:
     read: Reader
     native: tuple[int, ...]
     token: str
+    places: tuple[Place, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,18 +67,18 @@ def lazy_array(
     chunks: Any,
     native: tuple[int, ...],
     token: str,
+    places: tuple[Place, ...] = (),
 ) -> da.Array:
     """A Dask array whose blocks `read` returns.
 
     `native` is the smallest piece that can be read without waste, which lets the planner choose other
-    blocks later. `token` must change whenever the data does.
+    blocks later. `token` must change whenever the data does, and `places` are the files that `read` opens.
     """
     blocks = normalize_chunks(chunks, shape)
     name = f"read-{tokenize(token, blocks)}"
     graph = HighLevelGraph.from_collections(name, reading_layer(name, read, blocks))
-    return _marked(
-        da.Array(graph, name, blocks, meta=empty_meta(len(shape), dtype)), Source(read, native, token)
-    )
+    array = da.Array(graph, name, blocks, meta=empty_meta(len(shape), dtype))
+    return _marked(array, Source(read, native, token, places))
 
 
 def in_blocks(values: np.ndarray, chunks: Any) -> da.Array:
@@ -81,7 +86,8 @@ def in_blocks(values: np.ndarray, chunks: Any) -> da.Array:
     if values.nbytes <= 2**20:
         return da.from_array(values, chunks=chunks)
     chunks = normalize_chunks(chunks, values.shape)
-    name = f"array-{uuid.uuid4().hex}"
+    # A name that follows from the content lets a resumed run recognise the array.
+    name = f"array-{tokenize(values, chunks) if values.nbytes <= _HASHED_BYTES else uuid.uuid4().hex}"
     places = zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks), strict=True)
     return da.Array({(name, *index): values[region] for index, region in places}, name, chunks, values.dtype)
 
@@ -91,10 +97,22 @@ def reading_layer(name: str, read: Reader, chunks: tuple[tuple[int, ...], ...]) 
     return blockwise(read, name, axes, ArraySliceDep(chunks), axes, numblocks={}, _data_producer=True)
 
 
+def is_lazy(ds: xr.Dataset) -> bool:
+    return any(variable.chunks is not None for variable in ds.variables.values())
+
+
 def source_of(array: da.Array) -> Source | None:
     """How the array is read, if it comes straight from a file."""
     mark = _mark_of(array.dask.layers[array.name])
     return mark if isinstance(mark, Source) else None
+
+
+def sources_in(graph: HighLevelGraph) -> tuple[list[Source], bool]:
+    """The arrays that a graph reads from files, and whether all else in it comes from memory."""
+    roots = {name: _mark_of(graph.layers[name]) for name, needs in graph.dependencies.items() if not needs}
+    sources = [mark for mark in roots.values() if isinstance(mark, Source)]
+    unknown = [name for name, mark in roots.items() if mark is None and not name.startswith(_MADE_IN_MEMORY)]
+    return sources, not unknown and all(source.places for source in sources)
 
 
 def checkpoint(

@@ -3,16 +3,16 @@
 import contextlib
 import contextvars
 import functools
-import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
 import dask.threaded
 from dask.callbacks import Callback
-from dask.system import CPU_COUNT
 
-from hyperspec.engine.cluster import compute_on_cluster
+from hyperspec.engine.cluster import active_client, compute_on_cluster
+from hyperspec.engine.memory import local_threads
 from hyperspec.engine.threads import single_threaded_blas
 
 Listener = Callable[[str, float], None]
@@ -31,28 +31,33 @@ def reporting_to(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
-def active_client() -> Any:
-    """The dask.distributed client that computations go to, or None for a local scheduler."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import Client
+def compute(collections: Sequence[Any], label: str, here: bool = False) -> tuple[Any, ...]:
+    """`dask.compute`, as one named pass. If it fails or is stopped, it first waits for the running tasks.
 
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
-
-
-def compute(collections: Sequence[Any], label: str) -> tuple[Any, ...]:
-    """`dask.compute`, as one named pass. If it fails or is stopped, it first waits for the running tasks."""
+    With `here`, the data is in this process and stays there, even beside a cluster.
+    """
     report = functools.partial(_listener.get() or _ignore, label)
     report(0.0)
-    if (client := active_client()) is not None:
+    if not here and (client := active_client()) is not None:
         results = compute_on_cluster(client, collections, report)
     else:
         callbacks = [*Callback.active, _TaskCounter(report)._callback]
-        with single_threaded_blas(), _own_threads(collections) as pool:
-            results = dask.compute(*collections, callbacks=callbacks, **pool)
+        with single_threaded_blas(), _own_threads(collections, here) as options:
+            results = dask.compute(*collections, callbacks=callbacks, **options)
     report(1.0)
     return results
+
+
+def run_here(tasks: Sequence[Callable[[], None]], label: str) -> None:
+    """Run tasks on this process's threads. Inside someone else's task, they stay on its thread."""
+    graph = {f"block-{number}": (task,) for number, task in enumerate(tasks)}
+    if threading.current_thread() is not threading.main_thread() and _listener.get() is None:
+        dask.get(graph, list(graph))
+        return
+    counter = _TaskCounter(functools.partial(_listener.get() or _ignore, label))
+    options = {"callbacks": [counter._callback], "num_workers": local_threads()}
+    # Without the listener, work that a task starts stays on its thread.
+    contextvars.Context().run(dask.threaded.get, graph, list(graph), **options)
 
 
 def _ignore(label: str, share: float) -> None:
@@ -60,15 +65,16 @@ def _ignore(label: str, share: float) -> None:
 
 
 @contextlib.contextmanager
-def _own_threads(collections: Sequence[Any]) -> Iterator[dict[str, Any]]:
+def _own_threads(collections: Sequence[Any], here: bool) -> Iterator[dict[str, Any]]:
     """Dask's shared pool goes on writing after an error, into files that are being cleaned up."""
-    threaded = dask.base.get_scheduler(collections=collections) is dask.threaded.get
+    threaded = here or dask.base.get_scheduler(collections=collections) is dask.threaded.get
+    options: dict[str, Any] = {"scheduler": "threads"} if threaded else {}
     if not threaded or dask.config.get("pool", None) is not None:
-        yield {}
+        yield options
         return
-    pool = dask.threaded.ContextAwareThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
+    pool = dask.threaded.ContextAwareThreadPoolExecutor(local_threads())
     try:
-        yield {"pool": pool}
+        yield {**options, "pool": pool}
     finally:
         pool.shutdown(cancel_futures=True)
 

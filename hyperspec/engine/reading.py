@@ -10,9 +10,10 @@ from dask.tokenize import tokenize
 
 from hyperspec.engine.chunks import reading_chunks
 from hyperspec.engine.graph import Reader, lazy_array
+from hyperspec.engine.places import Place
 from hyperspec.engine.zarr_arrays import ZarrArray
-from hyperspec.errors import HyperspecError, import_extra
-from hyperspec.provenance import check_format, is_url, without_credentials
+from hyperspec.errors import HyperspecError, require
+from hyperspec.provenance import check_format
 
 _LOADED_BYTES = 2**20
 
@@ -23,7 +24,7 @@ def lazy_variable(
     shape: Sequence[int],
     dtype: Any,
     native: Sequence[int],
-    files: Iterable[str | os.PathLike[str]],
+    files: Iterable[Place | str | os.PathLike[str]],
     attrs: Mapping[str, Any] | None = None,
 ) -> xr.Variable:
     """A variable whose blocks `read(tuple of slices)` returns.
@@ -31,26 +32,38 @@ def lazy_variable(
     `native` is the smallest piece that can be read without waste, such as `(1, ny, nx)` for a file of frames.
     `files` are those that `read` opens; Dask tells a changed file from its earlier self by them.
     """
-    stamps = [(os.fspath(file), os.stat(file).st_mtime_ns) for file in files]
+    places = tuple(map(Place.at, files))
+    stamps = [(place.path, None if place.is_remote else os.stat(place.path).st_mtime_ns) for place in places]
     chunks = reading_chunks(tuple(dims), shape, dtype, tuple(native))
-    data = lazy_array(read, tuple(shape), dtype, chunks, tuple(native), tokenize(read, stamps))
+    data = lazy_array(read, tuple(shape), dtype, chunks, tuple(native), tokenize(read, stamps), places)
     return xr.Variable(dims, data, attrs)
 
 
-def open_store(store: str, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+def is_whole_store(store: Place) -> bool:
+    """hyperspec writes a store's root file last."""
+    return (store / "zarr.json").exists() or (store / ".zgroup").exists()
+
+
+def open_store(path: Place | str, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
     """A Zarr store, written by hyperspec or by plain xarray."""
-    store = store if is_url(store) else os.path.abspath(store)
-    if store.startswith("s3://"):
-        import_extra("s3fs", "s3", "Reading from S3")
+    store = Place.at(path, storage_options)
     try:
-        with warnings.catch_warnings():
+        with (
+            store.explained("open", "It must be a Zarr store of labelled arrays."),
+            warnings.catch_warnings(),
+        ):
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-            ds = xr.open_zarr(store, chunks=None, storage_options=storage_options, decode_timedelta=None)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise HyperspecError(
-            without_credentials(f"Cannot open {store} as a Zarr store of labelled arrays: {error}")
-        ) from error
-    check_format(ds, without_credentials(store))
+            options = dict(store.options) if store.options else None
+            ds = xr.open_zarr(store.path, chunks=None, storage_options=options, decode_timedelta=None)
+    except HyperspecError:
+        if store.is_remote and not is_whole_store(store):
+            require(store.children(), f"{store} does not exist. Check the address and the credentials.")
+            raise HyperspecError(
+                f"{store} is unfinished, or no Zarr store: it lacks zarr.json, which is written last. "
+                "Wait for the run that writes it, or run that command again."
+            ) from None
+        raise
+    check_format(ds, store)
     for name, variable in ds.variables.items():
         if name in ds.xindexes:
             continue
@@ -60,8 +73,7 @@ def open_store(store: str, storage_options: Mapping[str, Any] | None = None) -> 
         native = variable.encoding["chunks"]
         native = tuple(min(n, size) for n, size in zip(native, variable.shape, strict=True))
         if _is_stored_as_is(variable):
-            read = ZarrArray(store, str(name), storage_options).read
-            files = [] if is_url(store) else [os.path.join(store, str(name))]
+            read, files = ZarrArray(store, str(name)).read, [store if store.is_remote else store / str(name)]
             dims = tuple(map(str, variable.dims))
             variable.data = lazy_variable(read, dims, variable.shape, variable.dtype, native, files).data
         else:

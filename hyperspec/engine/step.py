@@ -98,5 +98,10 @@ def all_steps(plugins: bool = True) -> dict[str, Step]:
     return dict(_steps)
 
 
+def foreign_modules() -> set[str]:
+    """The modules that have added steps to ours."""
+    return {function.__module__ for function in _steps.values() if not _is_built_in(function)}
+
+
 def _is_built_in(function: Callable[..., Any]) -> bool:
     return function.__module__.startswith("hyperspec.")

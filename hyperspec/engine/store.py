@@ -8,23 +8,29 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-import zarr
-from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
-from dask.layers import ArraySliceDep
+from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.highlevelgraph import HighLevelGraph
+from dask.tokenize import tokenize
+from zarr.storage import MemoryStore
 
-from hyperspec.engine.chunks import Chunks, divisor_near, plan_blocks, plan_store, rechunked
-from hyperspec.engine.graph import Checkpoint, array_in, empty_meta, in_blocks, reading_layer
-from hyperspec.engine.memory import held_bytes
-from hyperspec.engine.progress import compute
+from hyperspec.engine.chunks import Chunks, plan_blocks, plan_store
+from hyperspec.engine.graph import checkpoints_in, in_blocks, is_lazy
+from hyperspec.engine.parts import Part, check_space, count_marked, read_back, scratch_part, write_parts
+from hyperspec.engine.places import Place
 from hyperspec.engine.stages import passes
+from hyperspec.engine.workspace import Workspace, require_permit
 from hyperspec.engine.zarr_arrays import ZarrArray, compressor
+from hyperspec.errors import warn
 from hyperspec.model import find_spectral_dim
 from hyperspec.provenance import plain
+
+# The least that measured data shrinks to, as a rule: noise fills the low bits of floats.
+_COMPRESSED_SHARE = {"f": 0.7, "i": 0.25, "u": 0.25, "b": 0.0}
 
 
 @dataclasses.dataclass(frozen=True)
 class Tally:
-    """How many values a variable has, and how many of them are NaN or, in a mask, true."""
+    """How many values a variable has, and how many of them are NaN, true in a mask, or a status but ok."""
 
     size: int
     marked: int
@@ -34,31 +40,65 @@ class Tally:
         return self.marked / max(self.size, 1)
 
 
-def write_store(ds: xr.Dataset, store: str, scratch: str) -> dict[str, Tally]:
-    """Write every variable into a new store, with intermediate arrays under `scratch`."""
-    ds = storable(ds)
+def write_store(ds: xr.Dataset, store: Place, workspace: Workspace) -> dict[str, Tally]:
+    """Write every variable into a store, going on from the blocks that an earlier attempt has finished."""
+    ds, lazy = storable(ds), is_lazy(ds)
+    if lazy:
+        workspace.check_cluster()
     dim = find_spectral_dim(ds["signal"]) if "signal" in ds else None
     plans = {
         str(name): plan_store(_as_lazy(variable), dim)
         for name, variable in ds.variables.items()
         if name not in ds.xindexes and _is_streamed(variable)
     }
-    _write_skeleton(ds, store, {name: chunks for name, (_, chunks) in plans.items()})
-    tallies = {str(k): Tally(v.size, _count(v.values)) for k, v in ds.data_vars.items() if k not in plans}
-    for number, current in enumerate(passes({name: array for name, (array, _) in plans.items()}), 1):
-        writes = [_writes(array, ZarrArray(store, name)) for name, array in current.results.items()]
-        targets = {}
-        for index, (mark, array) in enumerate(current.checkpoints.items()):
-            target = ZarrArray(scratch, f"pass{number}-{index}")
-            writes.append(_writes(_create_scratch(target, mark, array), target))
-            targets[mark] = target
-        written = "the cube" if "signal" in current.results else "results"
-        labels = [f"writing {written}"] if current.results else [mark.label for mark in current.checkpoints]
-        counts = compute(writes, ", ".join(dict.fromkeys(labels)))
-        current.finished = {mark.name: _read_back(mark, target) for mark, target in targets.items()}
-        for (name, array), count in zip(current.results.items(), counts, strict=False):
-            tallies[name] = Tally(array.size, int(count.sum()))
-    return {str(name): tallies[str(name)] for name in ds.data_vars}
+    skeleton = _skeleton(ds, {name: chunks for name, (_, chunks) in plans.items()})
+    root = skeleton.pop("zarr.json")
+    arrays = {name: array for name, (array, _) in plans.items()}
+    contents = tokenize(store.name, skeleton, {name: array.name for name, array in arrays.items()})
+    records = workspace.parts / "done" / f"store-{contents[:20]}"
+    if not records.children():
+        _forget_other_contents(store, workspace)
+    parts = {
+        name: Part(ZarrArray(store, name), chunks, records / str(number), workspace.permit)
+        for number, (name, (_, chunks)) in enumerate(plans.items())
+    }
+    counts = {str(name): count_marked(v.values) for name, v in ds.data_vars.items() if name not in plans}
+    for name, array in arrays.items():
+        if len(finished := parts[name].finished(array)) == array.npartitions:
+            counts[name] = sum(finished.values())
+    waiting = {name: array for name, array in arrays.items() if name not in counts}
+    graph = HighLevelGraph.merge(*(array.dask for array in waiting.values()))
+    size = sum(int(array.nbytes * _COMPRESSED_SHARE[array.dtype.kind]) for array in arrays.values())
+    check_space(workspace, checkpoints_in(graph, [array.name for array in waiting.values()]), store, size)
+    for name, content in skeleton.items():
+        (store / name).write(content)
+    for current in passes(waiting):
+        results = [(parts[name], array) for name, array in current.results.items()]
+        kept = [scratch_part(workspace, mark, array) for mark, array in current.checkpoints.items()]
+        written = write_parts(results + kept, current.label, here=not lazy)
+        counts.update(zip(current.results, written, strict=False))
+        current.finished = {mark.name: read_back(workspace, mark) for mark in current.checkpoints}
+    for name, array in arrays.items():
+        if lazy and "warn_above" in ds[name].attrs:
+            _warn_of_excess(parts[name].target, array, ds[name].attrs)
+    require_permit(workspace.permit)
+    (store / "zarr.json").write(root)  # last, since without it no reader takes the store for whole
+    return {str(name): Tally(variable.size, counts[str(name)]) for name, variable in ds.data_vars.items()}
+
+
+def _warn_of_excess(stored: ZarrArray, array: da.Array, attrs: Mapping[str, Any]) -> None:
+    """A lazy step cannot warn of its own result. It leaves a limit and a sentence in the attributes."""
+    regions = slices_from_chunks(normalize_chunks(plan_blocks(array.shape, array.dtype, ()), array.shape))
+    above = sum(np.count_nonzero(stored.read(region) > attrs["warn_above"]) for region in regions)
+    if above:
+        warn(str(attrs.get("warning")).replace("{share}", f"{100 * above / array.size:.3g}%"))
+
+
+def _forget_other_contents(store: Place, workspace: Workspace) -> None:
+    for name in (workspace.parts / "done").children():
+        if name.startswith("store-"):
+            (workspace.parts / "done" / name).remove()
+    store.remove()
 
 
 def storable(ds: xr.Dataset) -> xr.Dataset:
@@ -95,8 +135,8 @@ def _as_lazy(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, blocks, variable.attrs)
 
 
-def _write_skeleton(ds: xr.Dataset, store: str, chunks: Mapping[str, Chunks]) -> None:
-    """Let xarray write the metadata and the small variables, so that xarray reads them back unchanged."""
+def _skeleton(ds: xr.Dataset, chunks: Mapping[str, Chunks]) -> dict[str, bytes]:
+    """The files of metadata and small variables. xarray makes them, so it reads them back unchanged."""
     skeleton = ds.copy(deep=False)
     for name, variable in skeleton.variables.items():
         if name in chunks:
@@ -104,65 +144,9 @@ def _write_skeleton(ds: xr.Dataset, store: str, chunks: Mapping[str, Chunks]) ->
         else:
             variable.load()
     encoding = {name: {"chunks": size, "compressors": [compressor()]} for name, size in chunks.items()}
+    files: dict[str, Any] = {}
+    store: Any = MemoryStore(files)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # without it, open_zarr warns instead
         skeleton.to_zarr(store, mode="w", encoding=encoding, compute=False, safe_chunks=False, zarr_format=3)
-
-
-def _create_scratch(target: ZarrArray, mark: Checkpoint, array: da.Array) -> da.Array:
-    """Create the array that holds a checkpoint, in chunks that suit both its writers and its readers."""
-    array = rechunked(array, array.chunksize)
-    chunks = [
-        divisor_near(int(written), min(int(written), max(read)), exact=blocks > 1)
-        for written, blocks, read in zip(array.chunksize, array.numblocks, mark.chunks, strict=True)
-    ]
-    zarr.create_array(
-        target.store,
-        name=target.name,
-        shape=array.shape,
-        dtype=array.dtype,
-        chunks=tuple(chunks),
-        compressors=None,
-    )
-    return array
-
-
-def _read_back(mark: Checkpoint, target: ZarrArray) -> Layer:
-    """A small checkpoint is loaded at once: Dask might run it last, and hold every block until then."""
-    layer = reading_layer(mark.name, target.read, mark.chunks)
-    if mark.is_turn or mark.nbytes > held_bytes():
-        return layer
-    graph = HighLevelGraph.from_collections(mark.name, layer)
-    return MaterializedLayer(dict(array_in(graph, mark.name, mark.chunks, mark.dtype).persist().dask))
-
-
-def _writes(array: da.Array, target: ZarrArray) -> da.Array:
-    """One number a block: writing the block, and counting what a summary reports."""
-    axes = tuple(range(array.ndim))
-    return da.blockwise(
-        _BlockWriter(target),
-        axes,
-        array,
-        axes,
-        ArraySliceDep(array.chunks),
-        axes,
-        adjust_chunks=dict.fromkeys(axes, 1),
-        align_arrays=False,
-        meta=empty_meta(array.ndim, np.int64),
-        token=f"write-{target.name}",
-    )
-
-
-@dataclasses.dataclass(frozen=True)
-class _BlockWriter:
-    target: ZarrArray
-
-    def __call__(self, block: np.ndarray, region: tuple[slice, ...]) -> np.ndarray:
-        self.target.write(region, block)
-        return np.full((1,) * len(region), _count(np.asarray(block)))
-
-
-def _count(values: np.ndarray) -> int:
-    if values.dtype.kind == "f":
-        return int(np.count_nonzero(np.isnan(values)))
-    return int(np.count_nonzero(values)) if values.dtype.kind == "b" else 0
+    return {name: content.to_bytes() for name, content in files.items()}

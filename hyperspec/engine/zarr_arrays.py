@@ -2,15 +2,15 @@
 
 import dataclasses
 import threading
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
+from hyperspec.engine.places import Place
 from hyperspec.errors import HyperspecError
-from hyperspec.provenance import is_url, without_credentials
 
 _opening = threading.Lock()
 
@@ -24,40 +24,42 @@ def compressor() -> BloscCodec:
 class ZarrArray:
     """The address of one array in a store."""
 
-    store: str
+    store: Place
     name: str
-    storage_options: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
+
+    def __dask_tokenize__(self) -> Any:
+        return self.store.__dask_tokenize__(), self.name
 
     def open(self, mode: Any = "r") -> zarr.Array:
-        settings: dict[str, Any] = {"array.write_empty_chunks": True}
-        if is_url(self.store):
-            options = dict(self.storage_options or {})
-            array = zarr.open_array(self.store, path=self.name, mode=mode, storage_options=options)
+        path = (self.store / self.name).path
+        if self.store.is_remote:
+            array = zarr.open_array(path, mode=mode, storage_options=dict(self.store.options or {}))
             return array.with_config({"write_empty_chunks": True})
         # The faster zarrs pipeline is bound when an array is opened, so the setting need not outlast that.
-        settings |= {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline", "threading.max_workers": 1}
+        settings = {
+            "array.write_empty_chunks": True,
+            "codec_pipeline.path": "zarrs.ZarrsCodecPipeline",
+            "threading.max_workers": 1,
+        }
         with _opening, zarr.config.set(settings):
-            return zarr.open_array(self.store, path=self.name, mode=mode)
+            return zarr.open_array(path, mode=mode)
 
     def read(self, region: tuple[slice, ...]) -> np.ndarray:
-        try:
+        advice = "The store is damaged, cut off or gone; copy it again."
+        with self.store.explained(f"read {self.name!r} in", advice):
             return np.asarray(self.open()[region])
-        except (RuntimeError, ValueError, OSError) as error:
-            raise HyperspecError(
-                without_credentials(
-                    f"Cannot read {self.name!r} in {self.store}: {error}. The store is damaged, cut off or "
-                    "gone; copy it again."
-                )
-            ) from error
 
-    def write(self, region: tuple[slice, ...], block: np.ndarray) -> None:
+    def write(self, region: tuple[slice, ...], block: np.ndarray, files: Sequence[str] = ()) -> None:
+        """`files` are the chunks that the block replaces whole."""
         try:
+            self._write(region, block)
+        except HyperspecError:
+            # A chunk at the array's edge is read before it is written, and a killed writer may have cut it.
+            for file in files:
+                (self.store / self.name / file).remove()
+            self._write(region, block)
+
+    def _write(self, region: tuple[slice, ...], block: np.ndarray) -> None:
+        with self.store.explained(f"write {self.name!r} in"):
             array = self.open("r+")
             array[region] = np.asarray(block, array.dtype, order="C")
-        except (RuntimeError, OSError) as error:
-            raise HyperspecError(
-                without_credentials(
-                    f"Cannot write {self.name!r} in {self.store}: {error}. Check the free space and the "
-                    "permissions, then run again."
-                )
-            ) from error

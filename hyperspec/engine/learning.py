@@ -1,0 +1,86 @@
+"""Keep what a step learns from the data, so that a resumed run does not learn it again."""
+
+import contextvars
+import dataclasses
+import io
+import json
+import warnings
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyperspec.engine.workspace import active_workspace
+from hyperspec.errors import HyperspecWarning, warn
+
+
+@dataclasses.dataclass
+class _Count:
+    """A job makes the same calls in the same order each time, so a call's number names its result."""
+
+    owner: object
+    prefix: str
+    calls: int = 0
+
+
+_count: contextvars.ContextVar[_Count | None] = contextvars.ContextVar("count", default=None)
+
+
+def learned(name: str, learn: Callable[[], xr.Dataset]) -> xr.Dataset:
+    """`learn()`, a small dataset in memory. In a run, it is kept with its warnings until the run is whole."""
+    workspace = active_workspace()
+    if workspace is None or not workspace.keeps_parts:
+        return learn()
+    count = _count.get()
+    if count is None or count.owner is not workspace:
+        _count.set(count := _Count(workspace, "learned"))
+    count.calls += 1
+    place = workspace.parts / "done" / f"{count.prefix}-{count.calls}-{name}"
+    kept = _decoded(place.read())
+    if kept is None:
+        inner = _count.set(_Count(workspace, place.name))
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", HyperspecWarning)
+                model = learn().compute()
+        finally:
+            _count.reset(inner)
+        content = _encoded(model, [str(w.message) for w in caught if w.category is HyperspecWarning])
+        place.write(content)
+        kept = _decoded(content)  # so that the first attempt and a resumed one go on from the same objects
+        assert kept is not None
+    for message in kept[1]:
+        warn(message)
+    return kept[0]
+
+
+def _encoded(model: xr.Dataset, messages: list[str]) -> bytes:
+    arrays: dict[str, Any] = {}
+
+    def set_aside(value: Any) -> dict[str, str]:
+        array = np.asarray(value)
+        arrays[key := f"array{len(arrays)}"] = array.astype(str) if array.dtype == object else array
+        return {"object array" if array.dtype == object else "plain array": key}
+
+    text = json.dumps([model.to_dict(data="array"), messages], default=set_aside)
+    buffer = io.BytesIO()
+    np.savez(buffer, text=np.array(text), **arrays)
+    return buffer.getvalue()
+
+
+def _decoded(content: bytes | None) -> tuple[xr.Dataset, list[str]] | None:
+    """None for a file that is missing or cut off."""
+    try:
+        arrays = dict(np.load(io.BytesIO(content or b""), allow_pickle=False))
+    except (EOFError, OSError, ValueError, zipfile.BadZipFile):
+        return None
+
+    def restore(table: dict[str, Any]) -> Any:
+        if "object array" in table:
+            return arrays[table["object array"]].astype(object)
+        return arrays[table["plain array"]][()] if "plain array" in table else table
+
+    model, messages = json.loads(str(arrays["text"]), object_hook=restore)
+    return xr.Dataset.from_dict(model), messages

@@ -1,0 +1,151 @@
+"""The hidden folder beside an output, in which a run keeps its finished parts for the next attempt."""
+
+import contextlib
+import contextvars
+import functools
+import json
+import os
+import time
+import uuid
+from collections.abc import Iterator
+
+import dask
+
+from hyperspec.engine import claims
+from hyperspec.engine.cluster import active_client, check_workers
+from hyperspec.engine.identity import Job, digest, file_digest, users_code
+from hyperspec.engine.places import Place
+from hyperspec.errors import require
+
+_LATE_WRITE_SECONDS = 0.3
+
+_active: contextvars.ContextVar["Workspace | None"] = contextvars.ContextVar("workspace", default=None)
+
+
+class Workspace:
+    """`parts` and `scratch` belong to one job. What another job left is deleted when they are first used.
+
+    On a disk, each attempt renames those folders. The workers of a killed run, which finish their tasks, then
+    cannot write into them. In object storage they stop because their `permit` is gone.
+    """
+
+    def __init__(self, output: Place) -> None:
+        self.output = output
+        self.folder = output.parent / f".{output.name}.partial"
+        self.job: Job | None = None
+        self.keeps_parts = False
+        """Whether `settle` and `learned` use this folder: true in a run, which outlasts their results."""
+        self._cluster_checked = False
+        self._attempt = uuid.uuid4().hex[:12]
+        elsewhere = dask.config.get("hyperspec.scratch", None)
+        self._elsewhere = Place.at(elsewhere) / f".{digest(output.path)}.partial" if elsewhere else None
+
+    @functools.cached_property
+    def parts(self) -> Place:
+        parts = self._adopted(self.folder)
+        for name in parts.children():
+            if name.startswith("permit-"):
+                (parts / name).remove()
+        (parts / f"permit-{self._attempt}").write(b"")
+        (parts / "code.json").write(json.dumps(users_code()).encode())
+        return parts
+
+    @functools.cached_property
+    def scratch(self) -> Place:
+        return self._adopted(self._elsewhere) if self._elsewhere else self.parts / "scratch"
+
+    @property
+    def permit(self) -> Place:
+        return self.parts / f"permit-{self._attempt}"
+
+    def check_cluster(self) -> None:
+        """Before work goes to a cluster, make sure that its workers can do it."""
+        if not self._cluster_checked and (client := active_client()) is not None:
+            assert self.job is not None
+            folders = {"output": self.parts} | ({"scratch": self.scratch} if self._elsewhere else {})
+            check_workers(client, self.job.inputs, folders)
+            self._cluster_checked = True
+
+    def remove_scratch(self) -> None:
+        (self._elsewhere or self.scratch).remove()
+
+    def clear(self) -> None:
+        """Delete everything but the claim."""
+        if self._elsewhere:
+            self._elsewhere.remove()
+        for name in self.folder.children():
+            if name not in claims.NAMES:
+                (self.folder / name).remove()
+
+    def holds_parts(self) -> bool:
+        """Whether another attempt could use what is here."""
+        if (self.folder / "replaced").exists() and not self.output.exists():
+            return True  # an old result that could not be moved back
+        folders = [self.folder / name for name in self.folder.children() if name.startswith("job-")]
+        return (self.folder / "in-place").exists() or any((job / "done").children() for job in folders)
+
+    @functools.cached_property
+    def _identity(self) -> str:
+        assert self.job is not None
+        name = f"job-{self.job.digest()}"
+        for earlier in self.folder.children():
+            if earlier.startswith(name) and not _same_code(self.folder / earlier / "code.json"):
+                self.clear()
+        return name
+
+    def _adopted(self, root: Place) -> Place:
+        mine = root / (self._identity if root.is_remote else f"{self._identity}-{self._attempt}")
+        for name in root.children():
+            if name.startswith("job-") and name != mine.name:
+                if name.startswith(self._identity) and not mine.exists():
+                    with root.explained("write in"):
+                        os.rename((root / name).path, mine.path)
+                else:
+                    (root / name).remove()
+        return mine
+
+
+@contextlib.contextmanager
+def workspace_for(output: Place) -> Iterator[Workspace]:
+    """Claim an output. On success its folder goes, and on failure it stays if it holds finished parts."""
+    if (outer := _active.get()) is not None and outer.output == output:
+        yield outer
+        return
+    workspace = Workspace(output)
+    with claims.claimed(workspace.folder, output):
+        token = _active.set(workspace)
+        try:
+            yield workspace
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt):
+                time.sleep(_LATE_WRITE_SECONDS)  # Zarr's own thread finishes the call that was interrupted
+            with contextlib.suppress(Exception):  # the first error is the one to report
+                if not workspace.holds_parts():
+                    workspace.clear()
+            raise
+        finally:
+            _active.reset(token)
+        try:
+            workspace.clear()
+        except KeyboardInterrupt:
+            workspace.clear()
+            raise
+
+
+def active_workspace() -> Workspace | None:
+    return _active.get()
+
+
+def require_permit(permit: Place) -> None:
+    require(
+        permit.exists(),
+        f"Cannot find {permit.parent}. Another run has taken over this output, the folder was deleted, or a "
+        "worker that joined late cannot see it.",
+    )
+
+
+def _same_code(record: Place) -> bool:
+    try:
+        return all(file_digest(path) == known for path, known in json.loads(record.read() or b"").items())
+    except ValueError:
+        return False
