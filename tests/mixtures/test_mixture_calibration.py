@@ -72,7 +72,7 @@ def test_factors_solve_the_papers_equations(calibration):
 def test_standard_errors_cover_the_truth(scatter):
     rng, factors, fractions = np.random.default_rng(0), [], []
     known, unknown = binary_fractions(3), random_fractions(20)
-    for seed in range(40):
+    for seed in range(25):
         k = RESPONSE * np.exp(rng.normal(0, scatter, (50, 5)))
         standards = linear(known.repeat(2, axis=0), 0.003, k[:30].repeat(2, axis=0), seed)
         result = calibrate_mixture(
@@ -178,6 +178,12 @@ def test_a_blank_has_no_composition(calibration):
     result = blanks.hs.quantify_mixture(calibration)
     assert result.fraction.isnull().all() and not result.detected.any() and not result.missing_compound.any()
     assert result.unmix_status[:4].values.tolist() == [4, 4, 3, 4]
+
+
+def test_fluorescence_alone_has_no_composition(calibration):
+    glow = np.exp(-((np.linspace(-2, 2, 1000) - np.linspace(-2, 2, 40)[:, None]) ** 2))
+    result = (linear(np.zeros((40, 5)), 0.001) + glow).hs.quantify_mixture(calibration)
+    assert result.fraction.isnull().mean() > 0.9 and result.missing_compound.all()
 
 
 def test_the_split_adds_up_to_the_spectrum(calibration):

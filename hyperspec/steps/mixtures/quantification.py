@@ -18,6 +18,7 @@ from hyperspec.steps.mixtures.references import COMPOUND, library_on_axis
 from hyperspec.steps.mixtures.stored import checked_calibration
 from hyperspec.steps.mixtures.unmixing import NUISANCE, STATUS, map_fit, masked_fit, with_model, with_stderr
 
+_HIGHEST_MISFIT = 2.5
 _NEEDED = (
     *("signal", "background_degree", "k", "log_k_covariance", "scatter"),
     *("lower_limit", "upper_limit", "misfit_limit", "correlation_limit"),
@@ -86,6 +87,9 @@ def _quantify_block(
     limits: tuple[float, float],
 ) -> tuple[Any, ...]:
     compounds, (residual, misfit, correlation), status = masked_fit(design, response, spectra, valid)
+    # References pick up a little of any curved background, and that is no composition.
+    swamped = misfit > _HIGHEST_MISFIT
+    compounds[nonnegative.SHARE :, swamped], status[swamped] = np.nan, nonnegative.NO_SIGNAL
     weight, stderr = compounds[nonnegative.WEIGHT], compounds[nonnegative.WEIGHT_STDERR]
     detected = (weight > 0) & (status == nonnegative.OK)[:, None]
     if not response.factor.all():  # such a compound can be there alone, with no fractions to report
