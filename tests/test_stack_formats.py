@@ -141,6 +141,14 @@ def test_fxi_is_transmission_in_kev(tmp_path):
     assert list(ds) == ["signal"] and ds.x[1] == 0.02
 
 
+def test_a_damaged_heap_of_text_is_refused_before_the_library_loops_on_it(tmp_path):
+    raw = bytearray(fxi(tmp_path / "a.h5").read_bytes())
+    raw[raw.index(b"GCOL") + 24] = 200  # the first text now ends among zeros
+    (tmp_path / "a.h5").write_bytes(raw)
+    with pytest.raises(HyperspecError, match=r"a\.h5 is damaged"):
+        open_dataset(tmp_path / "a.h5")
+
+
 def test_data_exchange_with_white_and_dark_fields(tmp_path):
     check(open_dataset(exchange(tmp_path / "a.h5")))
     with pytest.warns(HyperspecWarning, match="2 white fields for 4 frames"):

@@ -19,6 +19,7 @@ from hyperspec.engine.store import storable
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.registry import only_file
 from hyperspec.io.stacks import hdf
+from hyperspec.io.stacks.heaps import check_heaps
 from hyperspec.provenance import check_format, input_paths, stamped
 
 # The netCDF library is not thread-safe, and xarray's own lock does not cover all of opening and closing.
@@ -38,6 +39,7 @@ def sniff(path: Path, head: bytes) -> bool:
 def read(paths: list[Path]) -> xr.Dataset:
     """Open a file lazily. No handle stays open: each block opens the file by its path."""
     path = only_file(paths, "netCDF")
+    check_heaps(path)
     with _opened(path) as stored:
         check_format(stored, path)
         _check_length(stored, path)

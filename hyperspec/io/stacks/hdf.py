@@ -13,6 +13,7 @@ import xarray as xr
 
 from hyperspec.engine.reading import lazy_variable
 from hyperspec.errors import HyperspecError, require
+from hyperspec.io.stacks.heaps import check_heaps
 from hyperspec.io.stacks.labels import MICROMETRES
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -36,10 +37,12 @@ def holds(path: Path, head: bytes, test: Callable[[Any], object]) -> bool:
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def opened(path: Path, reads_text: bool = True) -> Iterator[Any]:
     """An open file. Whatever goes wrong with it becomes a `HyperspecError` that has its name."""
     import h5py
 
+    if reads_text:
+        check_heaps(path)
     try:
         with h5py.File(path, "r") as file:
             yield file
@@ -53,7 +56,7 @@ def opened(path: Path) -> Iterator[Any]:
 
 def find(group: Any, *names: str) -> Any:
     """The first of these datasets that exists, or None."""
-    return next((found for name in names if hasattr(found := group.get(name), "dtype")), None)
+    return next((found for name in names if hasattr(found := group.get(name), "shape")), None)
 
 
 def texts(value: Any) -> list[str]:
@@ -199,7 +202,7 @@ class _Blocks:
 
     def __call__(self, region: tuple[slice, ...]) -> np.ndarray:
         stored = tuple(region[self.order.index(axis)] for axis in range(len(region)))
-        with opened(self.path) as file:
+        with opened(self.path, reads_text=False) as file:
             _check_storage(file[self.name])  # a worker loads its codecs here
             block = file[self.name][stored]
         return np.ascontiguousarray(block.transpose(self.order), self.dtype)
