@@ -145,7 +145,7 @@ def _signals(values: np.ndarray, labels: Sequence[Label], axis: int, path: Path)
 
 def _has_errors(table: Table, labels: Sequence[Label], path: Path) -> bool:
     """Whether the last of three columns is the uncertainty of the second, and not another spectrum."""
-    if path.suffix.lower() in _SUFFIXES_WITH_ERRORS or _ERROR_LABEL.fullmatch(labels[2].text):
+    if path.suffix.lower() in _SUFFIXES_WITH_ERRORS or _ERROR_LABEL.fullmatch(labels[2].text[:200]):
         return True
     # Between spaces, any title of three words passes for headings.
     alike = len({re.sub(r"\d+", "", label.text) for label in labels[1:]}) == 1

@@ -32,9 +32,9 @@ _UNITS = {
 }
 _DIM_OF_UNITS = {"1/cm": "wavenumber", "eV": "energy", "keV": "energy", "nm": "wavelength"}
 _OTHER_UNITS = re.compile(r"(ccd )?(counts?|cts|cnt|cps)(/\w+)?|a\.? ?u\.?|arb\W.*|[mµu]?[ms]|px|%|-|", re.I)
-_BRACKETS = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
+_BRACKETS = re.compile(r"(.*)(?:\(([^()]*)\)|\[([^\[\]]*)\])")
 _LABSPEC_AXIS = re.compile(r"#\s*Axis(Type|Unit)\[(\d)\]\s*=[\s,;]*([^\s,;\"]*)", re.IGNORECASE)
-_SEPARATORS = (r"\t+", r"[\t,;|]", r"\s{2,}", r"\s+(?![(\[])", r"(?<=[)\]])\s+")
+_SEPARATORS = (r"\t+", r"[\t,;|]", r"\s{2,}", r"(?<!\s)\s++(?![(\[])", r"(?<=[)\]])\s+")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Label:
     @property
     def name(self) -> str:
         match = _BRACKETS.fullmatch(self.text)
-        return match[1] if match else self.text
+        return match[1].rstrip() if match else self.text
 
     @property
     def units(self) -> str | None:
@@ -121,7 +121,7 @@ def labspec_axes(table: Table) -> list[tuple[str, str]]:
 def _split_labels(line: str, width: int, delimiter: str | None) -> list[str]:
     commented = line.lstrip().startswith(("#", "%", "!", "*", "//"))
     line = line.lstrip("#%!*/ ") if commented else line
-    if re.match(r'"?#*[^\t,;]*=', line) and (commented or line.startswith('"#')):
+    if re.match(r"[^\t,;]*=", line) and (commented or line.startswith('"#')):
         return []  # a setting
     if delimiter:
         labels = cells.split(line, delimiter)
