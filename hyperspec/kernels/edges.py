@@ -137,7 +137,7 @@ def _normalised(
     return wanted
 
 
-@inline
+@kernel
 def _known_points(
     tile: np.ndarray, lane: int, axis: np.ndarray, first: int, last: int, x: np.ndarray, y: np.ndarray
 ) -> tuple[int, int, int]:
@@ -158,7 +158,7 @@ def _known_points(
     return (n if high > low else 0), low, high
 
 
-@inline
+@kernel
 def _crossing(
     x: np.ndarray, y: np.ndarray, n: int, low: int, high: int, level: float, work: np.ndarray
 ) -> float:
@@ -189,7 +189,7 @@ def _crossing(
     return centre + u * reach if slope > 0 and abs(u) < 0.5 and abs(value - level) < 1e-3 else centre
 
 
-@inline
+@kernel
 def _top(
     x: np.ndarray, y: np.ndarray, n: int, low: int, high: int, width: float, noise: float, work: np.ndarray
 ) -> tuple[float, float]:
@@ -227,12 +227,12 @@ def _top(
     return centre, _derivatives(work, degree, u)[0]
 
 
-@inline
+@kernel
 def _smoothed(y: np.ndarray, k: int) -> float:
     return 0.25 * (y[k - 1] + y[k + 1]) + 0.5 * y[k]
 
 
-@inline
+@kernel
 def _valley(y: np.ndarray, n: int, top: int, side: int, height: float) -> float:
     """The lowest level on one side of the top, before the spectrum rises above it."""
     lowest, k = height, top + side
@@ -244,7 +244,7 @@ def _valley(y: np.ndarray, n: int, top: int, side: int, height: float) -> float:
     return lowest
 
 
-@inline
+@kernel
 def _falls_to(x: np.ndarray, y: np.ndarray, n: int, top: int, side: int, level: float) -> float:
     k = top + side
     while 1 < k < n - 2 and _smoothed(y, k) > level:
@@ -253,7 +253,7 @@ def _falls_to(x: np.ndarray, y: np.ndarray, n: int, top: int, side: int, level: 
     return x[k - side] + (x[k] - x[k - side]) * (inner - level) / (inner - outer)
 
 
-@inline
+@kernel
 def _summit(work: np.ndarray, degree: int) -> float:
     """The maximum of the fitted polynomial that lies uphill of its centre."""
     u = 0.0
@@ -266,7 +266,7 @@ def _summit(work: np.ndarray, degree: int) -> float:
     return np.nan
 
 
-@inline
+@kernel
 def _derivatives(work: np.ndarray, degree: int, u: float) -> tuple[float, float, float]:
     value, slope, bend = 0.0, 0.0, 0.0
     for j in range(degree, -1, -1):

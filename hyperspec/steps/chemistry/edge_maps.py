@@ -24,6 +24,7 @@ from hyperspec.steps.txm.maps import warn_if_empty
 from hyperspec.steps.windows import take
 
 _MASKED = 5
+_MARGIN = 6  # points of pre and post that a local fit may reach into
 
 
 @step
@@ -176,6 +177,13 @@ def _signal_to_noise(
     return fit.jump / fit.pre_edge_noise, fit.has_edge & valid.astype(bool)
 
 
+def _near_edge(model: EdgeModel, search: tuple[int, int]) -> tuple[slice, tuple[int, int]]:
+    """The points that a local fit may need, and the searched range among them."""
+    start = max(min(search[0], model.n_pre) - _MARGIN, 0)
+    stop = max(search[1], model.axis.size - model.n_post) + _MARGIN
+    return slice(start, stop), (search[0] - start, search[1] - start)
+
+
 def _first_status(fit: EdgeFit, valid: np.ndarray) -> np.ndarray:
     cases = [~valid.astype(bool), np.isnan(fit.jump), ~fit.has_edge]
     return np.select(cases, [_MASKED, edges.MISSING, edges.NO_EDGE], edges.OK).astype(np.uint8)
@@ -187,7 +195,8 @@ def _edge_energies(
     values = model.columns(spectra)
     fit = model.fit(values)
     status = _first_status(fit, valid)
-    found = edges.edge_energies(values, model.axis, fit.pre, fit.rise, *search, level, status)
+    near, search = _near_edge(model, search)
+    found = edges.edge_energies(values[near], model.axis[near], fit.pre, fit.rise, *search, level, status)
     return model.origin + model.scale * found, status
 
 
@@ -197,7 +206,15 @@ def _white_lines(
     values = model.columns(spectra)
     fit = model.fit(values)
     status = _first_status(fit, valid)
+    near, search = _near_edge(model, search)
     position, height = edges.white_lines(
-        values, model.axis, fit.pre, fit.rise, *search, width / model.scale, fit.noise / fit.jump, status
+        values[near],
+        model.axis[near],
+        fit.pre,
+        fit.rise,
+        *search,
+        width / model.scale,
+        fit.noise / fit.jump,
+        status,
     )
     return model.origin + model.scale * position, height, status

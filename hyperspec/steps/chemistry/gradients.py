@@ -49,7 +49,7 @@ def depth_profile(
         "the data has a dimension 'depth' with other steps. Use the same spacing, or drop it with drop_dims.",
     )
     sizes = {"particle": ds.sizes["particle"], "depth": shells} if per_particle else {"depth": shells}
-    shell = np.floor(distance.astype(float) / spacing + 1e-4) + 1
+    shell = (distance.astype(float) / spacing + 1e-4) // 1 + 1
     labels = (shell + (particles - 1) * shells if per_particle else shell).fillna(0).astype(np.int32)
     mean, stderr, pixels = _statistics(ds, of, image, labels, math.prod(sizes.values()))
 

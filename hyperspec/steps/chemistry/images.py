@@ -106,6 +106,6 @@ def _widest(ranges: np.ndarray, margin: float | None = None) -> np.ndarray:
 
 
 def _require_pixels(counts: np.ndarray, messages: tuple[str, ...]) -> np.ndarray:
-    found = counts.reshape(-1, len(messages)).any(axis=0)
+    found = counts.reshape(-1, len(messages)).sum(axis=0) > 0
     require(found.all(), " ".join(dict.fromkeys(m for m, ok in zip(messages, found, strict=True) if not ok)))
     return counts

@@ -138,10 +138,10 @@ def select_zones(
         for selection in selections
     ]
     pixels = count_labels(labels, "zone", len(selections))
+    spectra = mean_spectra(ds, labels, "zone", len(selections), edge)
+    label = labelled(labels, "1", "Zone, counted from 1")
     return _with_entries(ds, "zone", selections).assign(
-        zone_label=labelled(labels, "1", "Zone, counted from 1"),
-        zone_pixels=require_pixels(pixels, reasons, "zone"),
-        **mean_spectra(ds, labels, "zone", len(selections), edge),
+        {"zone_label": label, "zone_pixels": require_pixels(pixels, reasons, "zone"), **spectra}
     )
 
 
