@@ -13,8 +13,7 @@ import pytest
 import xarray as xr
 
 import hyperspec
-from hyperspec import HyperspecError, HyperspecWarning
-from hyperspec.io.cycler import open_cycler_log
+from hyperspec import HyperspecError, HyperspecWarning, open_cycler_log
 
 pytestmark = pytest.mark.filterwarnings("error::hyperspec.HyperspecWarning")
 

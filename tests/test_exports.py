@@ -213,6 +213,7 @@ def test_uneven_pixels_get_no_size(tmp_path):
     ("name", "options", "message"),
     [
         ("a.xls", {}, "End it in"),
+        ("a.zarr", {"storage_options": {}}, "for URLs"),
         ("a.json", {"layout": "wide"}, "layout is for .csv"),
         ("a.csv", {"layout": "wid"}, "Did you mean 'wide'"),
         ("a.csv", {"layout": "spectrum"}, "holds one spectrum"),
@@ -262,6 +263,13 @@ def test_damaged_tables_give_data_or_our_error(fit, tmp_path, layout):
 @pytest.mark.parametrize("head", ['"Energy (eV)","Counts [cps]"', '"a [1]","b [1]"', '"","a","b"', '"x","y"'])
 def test_tables_of_other_programs_are_not_taken_for_ours(head, tmp_path):
     assert not reading.sniff(tmp_path / "a.csv", f"{head}\n1,2\n3,4\n".encode())
+
+
+def test_only_zarr_goes_to_a_url():
+    hyperspec.save(a_map(), "memory://exports/a.zarr")
+    xr.testing.assert_equal(hyperspec.open_dataset("memory://exports/a.zarr"), a_map())
+    with pytest.raises(HyperspecError, match=r"Only a \.zarr"):
+        hyperspec.save(a_map(), "memory://exports/a.csv")
 
 
 def test_the_export_command(fit, tmp_path):

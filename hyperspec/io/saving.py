@@ -1,16 +1,16 @@
 """`save`: a writer for each suffix."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import xarray as xr
 
 from hyperspec.engine.output import save_zarr
 from hyperspec.errors import require, suggest
 from hyperspec.model import as_dataset, find_spectral_dim
-from hyperspec.provenance import is_url
+from hyperspec.provenance import is_url, without_credentials
 
 SUFFIXES = (".zarr", ".nc", ".csv", ".json", ".tif", ".tiff")
 
@@ -22,6 +22,7 @@ def save(
     *,
     variables: str | Sequence[str] | None = None,
     layout: Literal["tidy", "wide", "spectrum"] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Compute a dataset and write it as `.zarr`, `.nc`, `.csv`, `.json` or `.tif`, by the suffix of `path`.
 
@@ -36,9 +37,12 @@ def save(
         For CSV. "tidy" has a row for each spectrum and peak, "wide" a column for each spectrum, and
         "spectrum" the curves of one spectrum and its fit. By default one spectrum is written as "spectrum",
         results as "tidy", and spectra without results as "wide".
+    storage_options
+        For a `.zarr` at a URL such as `s3://bucket/result.zarr`: the options of its file system.
     """
     suffix = output_suffix(path)
     require(layout is None or suffix == ".csv", f"layout is for .csv files, not {suffix}. Leave it out.")
+    require(storage_options is None or is_url(path), "storage_options is for URLs. Leave it out.")
     whole = suffix in (".zarr", ".nc")
     if not whole and isinstance(ds, xr.DataArray) and ds.name not in (None, *ds.coords):
         ds = ds if find_spectral_dim(ds) else ds.to_dataset()  # a map keeps its name in headings
@@ -48,7 +52,7 @@ def save(
     if whole and names:
         ds = ds[names]
     if suffix == ".zarr":
-        save_zarr(ds, path, overwrite)
+        save_zarr(ds, path, overwrite, storage_options)
     elif suffix == ".nc":
         from hyperspec.io.netcdf import save_netcdf
 
@@ -70,8 +74,11 @@ def save(
 def output_suffix(path: str | os.PathLike[str]) -> str:
     """The suffix of an output, if it is one that can be written there."""
     require(isinstance(path, str | os.PathLike), f"The output must be a path, not {type(path).__name__}.")
-    suffix = Path(path).suffix.lower()
-    require(not is_url(path), "Results are saved to local paths only. Save there, then upload the result.")
+    suffix = Path(without_credentials(os.fspath(path))).suffix.lower()
+    require(
+        suffix == ".zarr" or not is_url(path),
+        "Only a .zarr store can be saved to a URL. Save other formats to local paths, then upload them.",
+    )
     require(
         suffix in SUFFIXES,
         f"Cannot tell a format from the name {path}. End it in .zarr or .nc, "

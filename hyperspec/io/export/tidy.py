@@ -27,9 +27,10 @@ class _Column:
 def row_dims(ds: xr.Dataset, names: Sequence[str]) -> list[Hashable]:
     """The dimensions of the rows: those of the largest variable, with the most widely shared first."""
     shapes = [ds[name].dims for name in names]
-    largest = max(shapes, key=lambda dims: (math.prod(ds.sizes[dim] for dim in dims), len(dims)))
-    # Peaks stay in rows, though the same spectra have a longer list of compounds or phases.
-    dims = max((d for d in shapes if "peak" in d and len(d) == len(largest)), key=len, default=largest)
+    # Peaks make the rows, also beside a longer list of compounds or a matrix of correlations.
+    peaks = [dims for dims in shapes if "peak" in dims]
+    tables = [dims for dims in peaks if "other_peak" not in dims] or peaks or shapes
+    dims = max(tables, key=lambda dims: (math.prod(ds.sizes[dim] for dim in dims), len(dims)))
     return sorted(dims, key=lambda dim: (dim == "peak", -sum(dim in shape for shape in shapes)))
 
 
