@@ -13,7 +13,7 @@ from hyperspec.viz.coordinates import value_text
 
 _IMAGE_DIMS = (FRAME_DIMS, ("Y", "X"), ("row", "column"), ("row", "col"))
 _CONDITIONS = ("voltage", "temperature")
-LABEL_DIMS = ("peak", "peak_parameter", "found_peak", "compound", "phase", "component")
+LABEL_DIMS = ("peak", "other_peak", "peak_parameter", "found_peak", "compound", "phase", "component")
 _MOST_SLICES = 64
 
 
@@ -71,7 +71,7 @@ class Contents:
         for name, array in self.ds.data_vars.items():
             extra = _without(array.dims, self.spectral, *self.dims)
             sizes = [array.sizes[dim] for dim in extra]
-            shown = is_numeric(array) and set(along) <= set(array.dims) and name != "fit_parameters"
+            shown = is_numeric(array) and set(along) <= set(array.dims) and len(extra) <= 1
             if shown and (cubes or self.spectral not in array.dims) and math.prod(sizes) <= _MOST_SLICES:
                 for index in itertools.product(*map(range, sizes)):
                     place = dict(zip(extra, index, strict=True))

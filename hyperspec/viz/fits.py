@@ -17,7 +17,7 @@ def fit_variables(ds: xr.Dataset) -> list[str]:
     """The names of what `fit_peaks` added."""
     quantities = [name + end for name in (*_PARAMETERS, *_TERMS) for end in ("", "_stderr")]
     names = (*quantities, "rss", "r2", "fit_status", "peak_status", "fit_parameters")
-    return [name for name in names if name in ds.data_vars]
+    return [str(name) for name, array in ds.data_vars.items() if name in names or "other_peak" in array.dims]
 
 
 def has_model(ds: xr.Dataset) -> bool:

@@ -45,8 +45,13 @@ def html_text(text: object) -> str:
 
 def figure_text(text: object) -> str:
     """Text for Matplotlib, which would typeset `$…$`, cut to a length that leaves room for the picture."""
+    return shortened(text, 60).replace("$", r"\$")
+
+
+def shortened(text: object, most: int) -> str:
+    """One line of at most `most` characters. Both ends stay, since file names often differ only there."""
     whole = " ".join(str(text).split())
-    return (whole if len(whole) <= 60 else f"{whole[:59]}…").replace("$", r"\$")
+    return whole if len(whole) <= most else f"{whole[: most // 2]}…{whole[most // 2 + 1 - most :]}"
 
 
 def name_of(array: xr.DataArray) -> str:

@@ -31,12 +31,9 @@ def text_pane(role: str, text: str = "", **options: Any) -> pn.pane.HTML:
 
 
 def plot_pane(plot: Any, role: str, **options: Any) -> pn.pane.HoloViews:
+    # These plots are light, and WebGL is slow to start on a remote desktop without a graphics card.
+    options["renderer"] = hv.Store.renderers["bokeh"].instance(webgl=False)
     return pn.pane.HoloViews(plot, backend="bokeh", linked_axes=False, css_classes=[role], **options)
-
-
-def unsized(plot: Any, element: Any) -> None:
-    """A hook for plots with a fixed frame, which Bokeh would otherwise report as lacking a size."""
-    plot.state.sizing_mode = None
 
 
 class Live:
@@ -67,7 +64,7 @@ class Cursor:
         self.region: xr.DataArray | None = None
         self._streams: list[hv.streams.Stream] = []  # HoloViews holds them only weakly
         self.message = text_pane("hs-message", styles={"color": "#b00020"}, visible=False)
-        self.mask = pn.widgets.Checkbox(name="Valid only", value=source.contents.has_mask, align="end")
+        self.mask = pn.widgets.Checkbox(label="Valid only", value=source.contents.has_mask, align="end")
         self.mask.visible = source.contents.has_mask
         self._listeners: list[Callable[[set[Hashable]], None]] = []
         self.watch(self.mask, lambda: self.announce("mask"))
@@ -120,7 +117,7 @@ class Cursor:
         axis = positions(self.source.ds, dim).values
 
         def marker() -> hv.Element:
-            return kind(axis[self.place[dim]]).opts(color=style.MARKER, line_width=1)
+            return kind(axis[self.place[dim]]).opts(color=style.MARKER, line_width=1, default_tools=[])
 
         live = Live(marker())
         self.listen(lambda changed: live.show(marker()) if dim in changed else None)
@@ -162,7 +159,7 @@ def layer_choice(source: Source, title: str, layers: list[Layer], first: Layer |
     for layer in layers:
         costly = source.is_pending(layer.name) and source.contents.spectral not in source.ds[layer.name].dims
         options[layer.title + " (computes all)" * costly] = layer
-    return pn.widgets.Select(name=title, options=options, value=first, width=220, css_classes=["hs-layer"])
+    return pn.widgets.Select(label=title, options=options, value=first, width=220, css_classes=["hs-layer"])
 
 
 class WorstFits:
@@ -173,7 +170,7 @@ class WorstFits:
         rankings = {text: name for text, name in _RANKINGS.items() if name in cursor.source.ds}
         self._ranking = pn.widgets.Select(options=rankings, width=140, css_classes=["hs-ranking"])
         self._readout = text_pane("hs-rank", align="center")
-        worst, following = pn.widgets.Button(name="Worst fit"), pn.widgets.Button(name="Next worst")
+        worst, following = pn.widgets.Button(label="Worst fit"), pn.widgets.Button(label="Next worst")
         worst.on_click(cursor.guarded(lambda event: self._jump(0)))
         following.on_click(cursor.guarded(lambda event: self._jump(self._rank + 1)))
         cursor.watch(self._ranking, lambda: self._jump(0))

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from bokeh.models import BoxZoomTool, WheelZoomTool
 from matplotlib.path import Path
 
 from hyperspec.errors import require
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv, pn
 from hyperspec.viz.coordinates import Span, edges, even_grid, nearest, positions, visible_spans
-from hyperspec.viz.explorer.controls import Cursor, Live, layer_choice, plot_pane, text_pane, unsized
+from hyperspec.viz.explorer.controls import Cursor, Live, layer_choice, plot_pane, text_pane
 from hyperspec.viz.plots.elements import dimension
 from hyperspec.viz.plots.images import raster
 
 _SIZE = 440  # screen pixels
 _SENT = 600  # cells a side; zooming in brings the rest
+_OUTLINE = {"line_width": 2, "default_tools": []}  # default tools would switch the wheel zoom on
 _HINT = "Click a pixel for its spectrum, or drag a box for its mean. The toolbar has a lasso and zoom."
 
 
@@ -29,21 +31,22 @@ class PicturePanel:
         layers = contents.layers(self._dims, cubes=True)
         require(layers, "There is no map to show: every variable has too many further dimensions.")
         self._choice = layer_choice(self._source, "Image", layers, layers[0])
-        self._hold = pn.widgets.Checkbox(name="Hold colours", align="end")
+        self._hold = pn.widgets.Checkbox(label="Hold colours", align="end")
         self._spans: tuple[Span, Span] = (None, None)
         self._outline = np.empty((0, 2))
+        chooses = "signal" in ds
+        options = self._options(chooses)
         self._read(rescale=True)
         self._image, self._marks = Live(self._picture()), Live(self._marked())
         self._spectral = (
             cursor.slider(contents.spectral) if contents.spectral in cursor.place else pn.Column()
         )
         self._spectral.visible = self._is_cube()
-        chooses = "signal" in ds
         self._connect(chooses)
-        plot = self._image.plot * self._marks.plot if chooses else self._image.plot
+        plot = self._image.plot * self._marks.plot
         self.view = pn.Column(
             pn.Row(self._choice, cursor.mask, self._hold),
-            plot_pane(plot.opts(**self._options(chooses)), "hs-image"),
+            plot_pane(plot.opts(**options), "hs-image"),
             self._spectral,
             *cursor.sliders(contents.spectral, *self._dims),
             text_pane("hs-hint", _HINT, styles={"color": "#666"}, visible=chooses),
@@ -64,11 +67,19 @@ class PicturePanel:
 
     def _options(self, chooses: bool) -> dict[str, Any]:
         options = style.image_options(self._x, self._y, _SIZE)
-        options = {key: value for key, value in options.items() if not key.startswith("scalebar")}
+        self._scale_bar = {key: options.pop(key) for key in list(options) if key.startswith("scalebar")}
+        hooks = [_size_by_frame]
+        # Given `data_aspect`, HoloViews would undo the user's zoom at each new frame of a narrow image.
+        if options.pop("data_aspect", None):
+            sides = {"xlim": (edges(self._x), "frame_width"), "ylim": (edges(self._y), "frame_height")}
+            scale = max(np.ptp(ends) / options[side] for ends, side in sides.values())
+            for key, (ends, side) in sides.items():
+                options[key] = tuple(np.mean(ends) + np.array([-0.5, 0.5]) * scale * options[side])
+            hooks.append(_zoom_in_proportion)
         return options | {
             "active_tools": ["box_select" if chooses else "pan"],
             "toolbar": "above",
-            "hooks": [unsized],
+            "hooks": hooks,
         }
 
     def _is_cube(self) -> bool:
@@ -87,15 +98,16 @@ class PicturePanel:
         if "signal" in self._source.ds:
             tools = [*picture.opts.get("plot").kwargs["tools"], "box_select", "lasso_select"]
             picture.opts(tools=tools, active_tools=["box_select"])
-        return picture.opts(**style.image_options(self._x, self._y, _SIZE))
+        return picture.opts(**self._scale_bar)
 
     def _marked(self) -> hv.Overlay:
         axes, place = [dimension(self._x), dimension(self._y)], self._cursor.place
         point = [(float(self._x[place[self._dims[1]]]), float(self._y[place[self._dims[0]]]))]
         drawn = self._cursor.region is not None
-        outline = hv.Path([self._outline] if drawn else [], axes).opts(color=style.MARKER, line_width=2)
+        point = point if "signal" in self._source.ds else []
+        outline = hv.Path([self._outline] if drawn else [], axes).opts(color=style.MARKER, **_OUTLINE)
         ring = hv.Points([] if drawn else point, axes)
-        return outline * ring.opts(size=11, line_color=style.MARKER, fill_alpha=0, line_width=2)
+        return outline * ring.opts(size=11, line_color=style.MARKER, fill_alpha=0, **_OUTLINE)
 
     def _redraw(self) -> None:
         self._read(rescale=not self._hold.value)
@@ -141,3 +153,16 @@ class PicturePanel:
             return self._tapped(*corners.mean(axis=0))
         self._cursor.region = xr.DataArray(inside, dims=self._dims)
         self._cursor.announce("region")
+
+
+def _zoom_in_proportion(plot: Any, element: Any) -> None:
+    for tool in plot.state.tools:
+        if isinstance(tool, BoxZoomTool):
+            tool.update(match_aspect=True, dimensions="both")
+        elif isinstance(tool, WheelZoomTool):
+            tool.zoom_on_axis = False
+
+
+def _size_by_frame(plot: Any, element: Any) -> None:
+    """Bokeh would otherwise log that a plot with a fixed frame lacks a size."""
+    plot.state.sizing_mode = None

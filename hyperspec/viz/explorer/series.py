@@ -11,14 +11,14 @@ from hyperspec.viz import style
 from hyperspec.viz.backend import hv, pn
 from hyperspec.viz.contents import Layer
 from hyperspec.viz.coordinates import Span, edges, even_grid, extremes, nearest, positions, visible_spans
-from hyperspec.viz.explorer.controls import Cursor, Live, fitted_range, layer_choice, plot_pane, unsized
+from hyperspec.viz.explorer.controls import Cursor, Live, fitted_range, layer_choice, plot_pane
 from hyperspec.viz.plots.curves import waterfall
 from hyperspec.viz.plots.elements import dimension, name_ticks
 from hyperspec.viz.plots.images import raster
 from hyperspec.viz.plots.trends import line_in_band
 
 _SENT = (600, 430)  # rows and columns; zooming in brings the rest
-_HEIGHT = 300
+_HEIGHT = 350
 
 
 class OverviewPanel:
@@ -33,7 +33,7 @@ class OverviewPanel:
         self._limits: tuple[float, float] | None = None
         self._heat, self._line = Live(self._heat_map()), cursor.line(self._dim, hv.HLine)
         self._beside = pn.widgets.Select(
-            name="Beside it",
+            label="Beside it",
             options={"nothing": None} | {name: name for name in contents.conditions()},
             value=contents.condition(),
             visible=bool(contents.conditions()),
@@ -60,11 +60,10 @@ class OverviewPanel:
     def _arrange(self) -> None:
         name = self._beside.value
         plot = (self._heat.plot * self._line).opts(
-            frame_width=320 if name else 430,
-            frame_height=_HEIGHT,
+            width=470 if name else 600,
+            height=_HEIGHT + 30 * (not name),  # a layout has its toolbar outside
             invert_xaxis=style.runs_backwards(self._spectral),
             active_tools=["pan"],
-            hooks=[unsized],
             toolbar="above",
         )
         self._panes[0].object = (plot + self._condition(name)) if name else plot
@@ -78,22 +77,21 @@ class OverviewPanel:
         marker = self._cursor.line(self._dim, hv.VLine)
         return (line * marker).opts(
             invert_axes=True,
-            frame_width=100,
-            frame_height=_HEIGHT,
+            width=130,
+            height=_HEIGHT,
             yaxis=None,
             xticks=3,
             xlim=edges(self._axis),
             active_tools=["pan"],
-            hooks=[unsized],
         )
 
     def _draw_waterfall(self) -> None:
         signal, name = self._signal(), self._beside.value
         signal = signal.assign_coords({name: self._source.ds[name].variable}) if name else signal
-        options = {"responsive": False, "height": None, "frame_width": 430, "frame_height": _HEIGHT}
+        options = {"responsive": False, "width": 600, "height": _HEIGHT + 30}
         # Drawn when its tab is opened.
         self._panes[1].object = hv.DynamicMap(
-            lambda: waterfall(signal, by=name).opts(toolbar="above", hooks=[unsized], **options)
+            lambda: waterfall(signal, by=name).opts(toolbar="above", **options)
         )
 
     def _follow(self, changed: set[Hashable]) -> None:
@@ -124,7 +122,7 @@ class TrendPanel:
         self._choice = layer_choice(self._source, "Trend", layers, first)
         self._plot, self._line = Live(self._trend()), cursor.line(self._dim, hv.VLine)
         cursor.watch(self._choice, lambda: self._plot.show(self._trend()))
-        cursor.on(hv.streams.Tap(source=self._plot.plot), self._tapped)
+        cursor.on(hv.streams.Tap(source=self._line), self._tapped)
         cursor.listen(self._follow)
         plot = (self._plot.plot * self._line).opts(
             xlim=edges(self._axis),

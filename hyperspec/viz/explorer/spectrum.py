@@ -26,8 +26,9 @@ class SpectrumPanel:
         self._plots = [Live(picture) for picture in self._point()]
         plot = self._plots[0].plot
         if self._dim in cursor.place:
-            cursor.on(hv.streams.Tap(source=plot), self._tapped)
-            plot = plot * cursor.line(self._dim, hv.VLine)
+            line = cursor.line(self._dim, hv.VLine)
+            cursor.on(hv.streams.Tap(source=line), self._tapped)  # an overlay would lose it when multiplied
+            plot = plot * line
         options = style.spectrum_options(self._dim) | {"height": height, "toolbar": "right"}
         if self._fitted:
             above = plot.opts(**options | {"height": height - 130, "xaxis": None, "legend_position": "right"})

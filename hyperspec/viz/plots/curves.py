@@ -56,7 +56,7 @@ def overlaid(parts: xr.Dataset) -> hv.Overlay:
     lines = [line(data, "data" if several else "", color=style.DATA, line_width=1)]
     if "model" in parts:
         for peak, colour in zip(parts["component"].transpose("peak", ...), itertools.cycle(style.PEAKS)):
-            lines.append(line(peak, f"peak {peak['peak'].item()}", color=colour))
+            lines.append(line(peak, f"peak {style.shortened(peak['peak'].item(), 20)}", color=colour))
         lines.append(line(parts["model"], "fit", color=style.MODEL, line_width=2, alpha=0.8))
     if "baseline" in parts:
         lines.append(line(parts["baseline"], "baseline", color=style.BASELINE, line_dash="dashed"))

@@ -53,15 +53,16 @@ def raster(grid: xr.DataArray, names: dict[int, str], limits: tuple[float, float
     colours: Any = style.SEQUENTIAL
     if names:
         colours, limits = style.category_colours(names)
+    limits = limits or style.colour_limits(grid)
     picture = hv.Image(
         np.asarray(grid.values)[::-1],
         [dimension(x), dimension(y, None if str(y.name).isidentifier() else "row")],
-        [dimension(grid, "value")],
+        [dimension(grid, "value").clone(range=limits)],
         bounds=(left, bottom, right, top),
     )
     return picture.opts(
         cmap=colours,
-        clim=limits or style.colour_limits(grid),
+        clim=limits,
         clipping_colors={"NaN": style.MISSING},
         colorbar=True,
         colorbar_opts={"width": 12},

@@ -49,7 +49,7 @@ def line_in_band(
     axes = [dimension(x), dimension(y, "value")]
     known = np.isfinite(y.values + width)
     spread = [np.where(known, values, np.nan) for values in (y.values, width)]
-    band = hv.Spread((x.values, *spread), axes[:1], [axes[1], hv.Dimension("stderr")])
+    band = hv.Spread((x.values, *spread) if known.any() else [], axes[:1], [axes[1], hv.Dimension("stderr")])
     points = hv.Scatter((x.values, y.values.astype(float)), axes[:1], axes[1:], label=style.plot_text(label))
     return [
         band.opts(color=colour, alpha=0.25, line_color=colour),

@@ -20,14 +20,14 @@ _DPI = 120
 
 
 def map_figure(array: xr.DataArray, caption: str) -> str:
-    figure = _figure(4.4, 3.5)
+    figure = _figure(4.4, 3.5, "compressed")
     draw_map(figure.add_subplot(), array)
     return _embedded(figure, caption)
 
 
 def points_figure(array: xr.DataArray, x: xr.DataArray, y: xr.DataArray, caption: str) -> str:
     """A map of positions that lie on no grid."""
-    figure = _figure(4.4, 3.5)
+    figure = _figure(4.4, 3.5, "compressed")
     axes = figure.add_subplot(aspect="equal", xlabel=label(x), ylabel=label(y))
     size = np.clip(20_000 / array.size, 1, 80)
     points = axes.scatter(x, y, size, array.astype(float), cmap=style.SEQUENTIAL, linewidths=0)
@@ -115,8 +115,8 @@ def _line(axes: Axes, array: xr.DataArray, **options: object) -> np.ndarray:
     return kept
 
 
-def _figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
+def _figure(width: float, height: float, layout: str = "constrained") -> Figure:
+    return Figure(figsize=(width, height), layout=layout)
 
 
 def _embedded(figure: Figure, caption: str, table: str = "") -> str:

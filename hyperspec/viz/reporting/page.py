@@ -38,7 +38,9 @@ img { width: 100%; }
 table { border-collapse: collapse; margin-bottom: 1em; font-variant-numeric: tabular-nums; }
 th, td { padding: 2px 16px 2px 0; text-align: left; white-space: nowrap; }
 th { border-bottom: 1px solid #999; }
-figure table { font-size: 12px; }
+figure table { display: block; overflow-x: auto; font-size: 11px; }
+figure th, figure td { padding-right: 8px; }
+figure th { white-space: normal; }
 pre { background: #f5f5f5; padding: 1em; overflow-x: auto; }
 </style>"""
 

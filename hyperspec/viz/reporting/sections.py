@@ -141,7 +141,12 @@ def fits(source: Source, totals: Totals) -> Iterator[str]:
 def other_results(source: Source, totals: Totals) -> Iterator[str]:
     """What is not one number a spectrum: drift, learned components, a calibration's tables."""
     ds, contents = source.ds, source.contents
-    shown = {"signal", "fit_parameters", *(layer.name for layer in _results(source) if _moves(source, layer))}
+    shown = {
+        "signal",
+        "baseline",
+        "fit_parameters",
+        *(layer.name for layer in _results(source) if _moves(source, layer)),
+    }
     names = [str(name) for name in ds if name not in shown and not str(name).endswith("_stderr")]
     for name in names[:MOST_FIGURES]:
         array = ds[name].squeeze()
@@ -152,7 +157,7 @@ def other_results(source: Source, totals: Totals) -> Iterator[str]:
         caption, array = f"{name}: {name_of(array)}", array.transpose(..., along)
         if array.ndim == 1:
             if along == contents.spectral or array.size > MOST_ROWS:
-                yield figures.curves_figure({"": array.compute()}, caption)
+                yield figures.trend_figure(array.compute(), None, None, caption)
         elif along != contents.spectral and max(array.shape) <= MOST_ROWS:
             rows = [[value_text(row[array.dims[0]]), *map(_number, row)] for row in array.compute()]
             yield note(caption) + html_table([array.dims[0], *map(value_text, array[along])], rows)
