@@ -82,6 +82,7 @@ def solve(
         if negative or screened:
             for i in range(m * m):
                 flat_table[i] = flat_covariance[i]
+        if negative:
             _settle(table, value, bound, locked)
             for i in range(m):
                 weight[i] = 0.0 if bound[i] else max(value[i], 0.0)

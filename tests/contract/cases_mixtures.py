@@ -27,6 +27,7 @@ def mixtures():
 
 def solvents(**options):
     ds = solvent_mixtures(random_fractions(4), repeats=3, points=200, **options)[["signal"]]
+    ds.signal[-1, ..., 120:126] += 500  # a band of something that is not in the library
     return ds.drop_isel({ds.signal.dims[-1]: [5, 6, 90]})
 
 

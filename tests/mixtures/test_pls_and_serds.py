@@ -66,6 +66,14 @@ def test_pls_invents_nothing_for_a_blank(models):
     assert result.fraction.isnull().all() and result.pls_status[0, :3].values.tolist() == [4, 3, 4]
 
 
+def test_an_unnamed_axis_suits_a_named_one(models):
+    unnamed = MIXED.rename(raman_shift="channel").assign_coords(channel=MIXED.raman_shift.values)
+    for step, model in zip(
+        (hyperspec.quantify_mixture, hyperspec.quantify_pls), models.values(), strict=True
+    ):
+        xr.testing.assert_equal(step(unnamed, model).fraction, step(MIXED, model).fraction)
+
+
 def test_bad_pls_input(models):
     with pytest.raises(HyperspecError, match="components must be from 1 to 53"):
         calibrate_pls(BINARY, "true_fraction", components=100)

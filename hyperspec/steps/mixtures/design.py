@@ -129,7 +129,8 @@ class Design:
         compounds, quality = np.empty((4, count, len(self.references)), dtype), np.empty((3, count), dtype)
         status = np.empty(count, np.uint8)
         spare = count + projection.SPECTRA_AT_ONCE
-        scores, sums = np.zeros((spare, len(basis))), np.empty((spare, 3))
+        scores, sums = np.empty((spare, len(basis))), np.empty((spare, 3))
+        scores[count:] = 0
         arguments = (fitted.astype(dtype), emphasis.astype(dtype), scores, sums)
         # Both views are read-only, or Numba would compile once for each kind.
         across, along = spectra.strides

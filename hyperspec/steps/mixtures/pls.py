@@ -121,7 +121,11 @@ def quantify_pls(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     from hyperspec.steps.background.saved import on_axis_of
 
     calibration = checked_calibration(calibration, ds, "pls", _NEEDED)
-    marks = {"spectral_dim": spectral_dim(calibration)}
+    dim, own = spectral_dim(ds), spectral_dim(calibration)
+    if dim != own and "channel" in (dim, own):  # a text file does not say what its axis is
+        calibration = calibration.rename({own: dim})
+        calibration[dim].attrs = ds[dim].attrs
+    marks = {"spectral_dim": dim if dim in calibration.dims else own}
     spectra, coefficients, basis = (
         on_axis_of(ds, calibration[name].assign_attrs(marks), "calibration")
         for name in ("signal", "coefficient", "background_basis")

@@ -114,7 +114,10 @@ def _split(signal: xr.DataArray, default: str, own_name: Any = None) -> list[tup
     labels = along.get(COMPOUND, texts[0] if texts else None)
     count = signal.sizes[others[0]]
     names = [f"{default} {i + 1}" for i in range(count)] if labels is None else labels.values.tolist()
-    return list(zip(names, signal.transpose(..., dim).compute(), strict=True))
+    coords = {dim: signal[dim].variable} if dim in signal.coords else {}
+    first = xr.DataArray(np.empty(signal.sizes[dim]), coords, (dim,), attrs=signal.attrs)
+    rows = signal.variable.transpose(..., dim).values
+    return [(name, first.copy(deep=False, data=row)) for name, row in zip(names, rows, strict=True)]
 
 
 def _interpolated(spectrum: xr.DataArray, dim: str, axis: np.ndarray) -> np.ndarray:
