@@ -13,6 +13,8 @@ def app(source: Any = None) -> Any:
 
     `source` is a dataset, anything that `open_dataset` opens, or the path of a recipe.
     """
+    from hyperspec.viz.app.elements import at_once
     from hyperspec.viz.app.page import Page
 
-    return Page(source).layout
+    with at_once():
+        return Page(source).layout

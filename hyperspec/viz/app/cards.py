@@ -3,6 +3,7 @@
 import inspect
 import math
 import typing
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,13 @@ from hyperspec.viz.app.elements import button, heading, hint, watched
 from hyperspec.viz.app.fields import (
     Host,
     argument_grid,
-    is_positive,
     log_slider,
     setter,
     table_field,
     text_field,
 )
 from hyperspec.viz.app.settings import STACK_STEPS, Entry, parameters_of, set_method
-from hyperspec.viz.app.values import is_pair
+from hyperspec.viz.app.values import is_number, is_pair
 from hyperspec.viz.app.words import title_of
 from hyperspec.viz.backend import pn
 
@@ -54,8 +54,8 @@ class Card:
             pn.Row(
                 heading(title_of(entry["use"])),
                 self.more,
-                button("Up", lambda: (settings.move_up(entry), host.rebuild()), **SMALL),
-                button("Remove", lambda: (settings.remove(entry), host.rebuild()), **SMALL),
+                button("Up", lambda: self._rearrange(settings.move_up), **SMALL),
+                button("Remove", lambda: self._rearrange(settings.remove), **SMALL),
                 sizing_mode="stretch_width",
             ),
             self._body,
@@ -63,6 +63,10 @@ class Card:
             **CARD,
         )
         self.fill()
+
+    def _rearrange(self, action: Callable[[Entry], None]) -> None:
+        action(self.entry)
+        self.host.rebuild()
 
     def fill(self) -> None:
         entry, more = self.entry, self.more.value
@@ -119,7 +123,7 @@ class Card:
         sliders, defaults = {}, parameters_of(self.entry)
         for key, label, span in (("lam", "log λ (stiffness)", (0, 14)), ("p", "log p (lift)", (-5, 0))):
             value = self.entry.get(key, defaults.get(key))
-            if is_positive(value) and not self.more.value:  # under More they are typed in full
+            if is_number(value) and 0 < value < math.inf and not self.more.value:  # under More they are typed
                 sliders[key] = log_slider(label, value, span, setter(self.entry, key, self.host.changed))
         stacked = pn.Column(*sliders.values(), sizing_mode="stretch_width")
         return [pn.Row(watched(menu, choose), stacked, sizing_mode="stretch_width")], ("method", *sliders)

@@ -7,7 +7,7 @@ from typing import Any
 from hyperspec.model import SPECTRAL_AXES
 from hyperspec.viz.app import workspace
 from hyperspec.viz.app.cards import CARD, SMALL
-from hyperspec.viz.app.elements import WIDE, button, heading, hint, menu, watched
+from hyperspec.viz.app.elements import WIDE, button, heading, hint, menu, typed_in, watched
 from hyperspec.viz.app.fields import Host, file_field, setter, table_field, text_field
 from hyperspec.viz.app.notices import Notice
 from hyperspec.viz.backend import pn
@@ -21,8 +21,7 @@ class DataForm:
         self.path = pn.widgets.TextInput(placeholder="Path of a file, folder or store", **WIDE)
 
         def open_typed(*events: Any) -> None:
-            # Copied paths often come in quotes. A click can arrive before the field's own value does.
-            open_source((self.path.value_input or self.path.value).strip().strip("\"'"))
+            open_source(typed_in(self.path).strip().strip("\"'"))  # a copied path often comes in quotes
 
         self.path.param.watch(open_typed, "enter_pressed")
         self.description = hint(

@@ -1,14 +1,20 @@
 """Small parts of the page: text that stays text, messages, buttons, and work that does not freeze it."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
+
+from bokeh.models import UIElement
+from panel.io.notebook import patch_inline_stylesheets
 
 from hyperspec.viz.app.notices import Notice, Outcome, attempt
 from hyperspec.viz.backend import pn
 from hyperspec.viz.style import html_text
 
 WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (3, 4)}
+_at_once = contextvars.ContextVar("at_once", default=False)
 _LEVELS = {"info": ("#e8f1fa", "#0072b2"), "warning": ("#fdf3dc", "#e69f00"), "error": ("#fde8e4", "#c62828")}
 
 
@@ -19,7 +25,7 @@ class Text(pn.pane.HTML):
         styles = {"overflow-wrap": "anywhere", **params.pop("styles", {})}
         super().__init__(html_text(text), disable_math=True, styles=styles, **{**WIDE, **params})
 
-    def show(self, text: str) -> None:
+    def say(self, text: str) -> None:
         self.object = html_text(text)
 
 
@@ -37,7 +43,7 @@ class Messages(pn.pane.HTML):
     def __init__(self, **params: Any) -> None:
         super().__init__("", disable_math=True, visible=False, **{**WIDE, **params})
 
-    def show(self, notices: Iterable[Notice]) -> None:
+    def say(self, notices: Iterable[Notice]) -> None:
         boxes = "".join(map(_box, dict.fromkeys(notices)))
         self.param.update(object=boxes, visible=bool(boxes))
 
@@ -50,13 +56,29 @@ def _box(notice: Notice) -> str:
     return f'<div role="{role}" style="{style}">{html_text(notice.text)}</div>'
 
 
+class OfflineTabs(pn.Tabs):
+    """The page's root. In a notebook, Panel themes the parts that are added later from its CDN."""
+
+    def _preprocess(self, root: Any, changed: Any = None, old_models: Any = None) -> None:
+        super()._preprocess(root, changed, old_models)
+        view = pn.state._views.get(root.ref["id"])
+        if view is not None and view[3] is not None:  # a notebook's comm
+            for model in root.select({"type": UIElement}):
+                patch_inline_stylesheets(model)
+
+
 def button(label: str, action: Callable[[], object], **params: Any) -> Any:
     outlined = (
         {} if "color" in params else {"stylesheets": [".bk-btn { border: 1px solid #ccc !important; }"]}
     )
-    widget = pn.widgets.Button(label=label, **{"margin": (3, 4), "align": "end", **outlined, **params})
+    widget: Any = pn.widgets.Button(label=label, **{"margin": (3, 4), "align": "end", **outlined, **params})
     widget.on_click(lambda event: action())
     return widget
+
+
+def typed_in(field: Any) -> str:
+    """What a text field holds now, whether or not Enter was pressed."""
+    return field.value_input or field.value
 
 
 def watched(widget: Any, action: Callable[[Any], object]) -> Any:
@@ -75,7 +97,7 @@ def menu(options: dict[str, Any], value: Any, choose: Callable[[Any], object], *
 
 
 def in_background(
-    work: Callable[[], Any], then: Callable[[Outcome], None], meanwhile: Callable[[], None] | None = None
+    work: Callable[[], Any], then: Callable[[Outcome], None], meanwhile: Callable[[], object] | None = None
 ) -> None:
     """Do `work` on a thread, call `meanwhile` five times a second, and `then` where it may change plots."""
 
@@ -86,18 +108,33 @@ def in_background(
                 meanwhile()
         pn.state.execute(lambda: then(task.result()), schedule=True)
 
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:  # a script, with no page to keep alive
-        then(attempt(work))
-    else:
+    if _has_event_loop() and not _at_once.get():
         pn.state.execute(wait)
+    else:
+        then(attempt(work))
+
+
+@contextlib.contextmanager
+def at_once() -> Iterator[None]:
+    """Finish background work before going on. A notebook loses changes made while it draws a new output."""
+    token = _at_once.set(True)
+    try:
+        yield
+    finally:
+        _at_once.reset(token)
+
+
+def _has_event_loop() -> bool:
+    try:
+        return asyncio.get_running_loop().is_running()
+    except RuntimeError:
+        return False
 
 
 class Latest:
     """Background work of which only the newest request matters, as under a moving slider."""
 
-    def __init__(self, then: Callable[[Outcome], None], slow: Callable[[bool], None]) -> None:
+    def __init__(self, then: Callable[[Outcome], None], slow: Callable[[bool], object]) -> None:
         self._then, self._slow = then, slow
         self._waiting: Callable[[], Any] | None = None
         self.busy = False

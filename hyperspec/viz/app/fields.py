@@ -13,7 +13,7 @@ from hyperspec.engine.step import find_step
 from hyperspec.viz.app.elements import WIDE, menu, watched
 from hyperspec.viz.app.session import Session
 from hyperspec.viz.app.settings import Entry, parameters_of, replace_others, set_value
-from hyperspec.viz.app.values import is_number, parse_table, parse_value, show_value
+from hyperspec.viz.app.values import parse_table, parse_value, show_value
 from hyperspec.viz.app.words import label_of
 from hyperspec.viz.backend import pn
 from hyperspec.viz.style import plot_text
@@ -89,7 +89,9 @@ def argument_field(host: Host, entry: Entry, key: str) -> Any:
     kinds = [hint] if typing.get_origin(hint) in (Literal, tuple) else typing.get_args(hint) or [hint]
     if all(typing.get_origin(kind) is Literal or kind is type(None) for kind in kinds) or hint is bool:
         choices = [True, False] if hint is bool else [c for kind in kinds for c in typing.get_args(kind)]
-        options = {"choose one" if required else "none": None} if value is None or type(None) in kinds else {}
+        options: dict[str, Any] = (
+            {"choose one" if required else "none": None} if value is None or type(None) in kinds else {}
+        )
         options |= {_choice_text(choice): choice for choice in choices}
         return menu(options, value, write, label=label)
     example = "low to high" if hint == tuple[float, float] else "required"
@@ -106,10 +108,6 @@ def argument_grid(host: Host, entry: Entry, keys: list[str]) -> list[Any]:
     narrow = [field for field in fields if not isinstance(field, pn.Row)]
     rows = [pn.Row(*narrow[i : i + 2], sizing_mode="stretch_width") for i in range(0, len(narrow), 2)]
     return rows + [field for field in fields if isinstance(field, pn.Row)]
-
-
-def is_positive(value: Any) -> bool:
-    return is_number(value) and 0 < value < math.inf
 
 
 def _choice_text(choice: Any) -> str:

@@ -1,10 +1,12 @@
 """The preview's image: a frame or a map, in which a click chooses the spectrum."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from bokeh import events, models, palettes
+from bokeh.models.annotations.legends import ColorBar
 from bokeh.plotting import figure
 
 from hyperspec.viz import style
@@ -19,11 +21,11 @@ class ImagePlot:
     def __init__(self, ds: xr.Dataset, on_click: Callable[[dict[str, int]], None]) -> None:
         rows, columns = ds.sizes["y"], ds.sizes["x"]
         shape = style.image_options(ds["x"], ds["y"], _SIDE)
-        plot = figure(
+        plot: Any = figure(
             frame_width=shape["frame_width"],
             frame_height=shape["frame_height"],
-            x_range=(-0.5, columns - 0.5),
-            y_range=(rows - 0.5, -0.5),
+            x_range=models.Range1d(start=-0.5, end=columns - 0.5),
+            y_range=models.Range1d(start=rows - 0.5, end=-0.5),
             x_axis_label="x (pixel)",
             y_axis_label="y (pixel)",
             tools="wheel_zoom,reset",
@@ -33,15 +35,17 @@ class ImagePlot:
         )
         plot.axis.axis_label_text_font_style = "normal"
         plot.axis.ticker = models.BasicTicker(min_interval=1, desired_num_ticks=4, num_minor_ticks=0)
-        self._colours = models.LinearColorMapper(palettes.Viridis256, low=0, high=1, nan_color=style.MISSING)
+        self._colours = models.LinearColorMapper(
+            palette=palettes.Viridis256, low=0, high=1, nan_color=style.MISSING
+        )
         self._image = models.ColumnDataSource({"image": [], "dw": [], "dh": []}, name="frame")
         plot.image("image", -0.5, -0.5, "dw", "dh", color_mapper=self._colours, source=self._image)
         self._cross = models.ColumnDataSource({"x": [], "y": []})
         plot.scatter("x", "y", marker="cross", size=16, line_width=2, color=style.MARKER, source=self._cross)
-        self._bar = models.ColorBar(color_mapper=self._colours, height=10, title_text_font_style="normal")
+        self._bar = ColorBar(color_mapper=self._colours, height=10, title_text_font_style="normal")
         plot.add_layout(self._bar, "below")
 
-        def clicked(event: events.Tap) -> None:
+        def clicked(event: Any) -> None:
             if -0.5 < event.x < columns - 0.5 and -0.5 < event.y < rows - 0.5:
                 on_click({"y": round(event.y), "x": round(event.x)})
 

@@ -13,7 +13,17 @@ from hyperspec.model import describe_axis
 from hyperspec.viz.app import peaks
 from hyperspec.viz.app.cards import CARD, Card
 from hyperspec.viz.app.data_form import DataForm
-from hyperspec.viz.app.elements import WIDE, Latest, Messages, button, heading, in_background, menu, watched
+from hyperspec.viz.app.elements import (
+    WIDE,
+    Latest,
+    Messages,
+    OfflineTabs,
+    button,
+    heading,
+    in_background,
+    menu,
+    watched,
+)
 from hyperspec.viz.app.notices import Notice, Outcome, Unfinished, attempt
 from hyperspec.viz.app.results import Results
 from hyperspec.viz.app.running import RunControls
@@ -39,7 +49,7 @@ class Page:
             Downloader(),
         )
         self._wanted: Any = None  # the source last asked for, which an option may yet make readable
-        self._opening = Latest(self._opened, lambda slow: slow and self.messages.show([Notice("Opening…")]))
+        self._opening = Latest(self._opened, self._still_opening)
         self.data = DataForm(self, self.open, lambda: self.open(self._wanted))
         self.tuning = Tuning(self.session, self._double_clicked, self._download_spectrum)
         self.results = Results(self.session, self._download)
@@ -47,7 +57,7 @@ class Page:
         self.cards: list[Card] = []
         self._cards = pn.Column(sizing_mode="stretch_width")
         self.pipeline = watched(pn.widgets.Select(css_classes=["pipeline"], **WIDE), self._choose)
-        self.layout = self._lay_out({"height": "calc(100vh - 34px)" if fill_window else "734px"})
+        self.layout = self._lay_out({"height": "calc(100vh - 34px)" if fill_window else "640px"})
         self.rebuild()
         if source is not None:
             if isinstance(source, str | os.PathLike):
@@ -82,31 +92,36 @@ class Page:
         )
         self.results.layout.styles = height | scrolling
         both = pn.Row(side, main, sizing_mode="stretch_width")
-        return pn.Tabs(("Set up", both), ("Results", self.results.layout), sizing_mode="stretch_width")
+        return OfflineTabs(("Set up", both), ("Results", self.results.layout), sizing_mode="stretch_width")
 
     def uploader(self, name: str, done: Callable[[str], None], **params: Any) -> Uploader:
-        return Uploader(self.session.workspace, name, done, self.messages.show, **params)
+        return Uploader(self.session.workspace, name, done, self.messages.say, **params)
 
     def open(self, source: Any) -> None:
         """Open data, or load a recipe if that is what the path names."""
         if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
             self.load_recipe(os.fspath(source))
         elif isinstance(source, str) and not source:
-            self.messages.show([Notice("Type the path of a file, a folder or a store, or press Upload.")])
+            self.messages.say([Notice("Type the path of a file, a folder or a store, or press Upload.")])
         elif source is not None:
             self._wanted = source
             self._opening.request(lambda: self.session.read(source))
 
+    def _still_opening(self, slow: bool) -> None:
+        if slow:
+            self.messages.say([Notice("Opening…")])
+
     def _opened(self, outcome: Outcome) -> None:
-        self.messages.show(self._tidied(outcome.notices))
+        self.messages.say(self._tidied(outcome.notices))
         if outcome.failed:
             self.data.offer_options(outcome.notices)
+            self.results.refresh()
         else:
             opened = outcome.value
             self.session.use(opened)
             sizes = ", ".join(f"{dim}: {size}" for dim, size in opened.previewer.sizes.items())
             shape = f"({sizes})" if sizes else "(one spectrum)"
-            self.data.description.show(f"{name_of(opened.source)} {shape}: {describe_axis(opened.ds)}.")
+            self.data.description.say(f"{name_of(opened.source)} {shape}: {describe_axis(opened.ds)}.")
             self.tuning.show(opened)
             self.rebuild()
 
@@ -115,7 +130,7 @@ class Page:
 
     def load_recipe(self, path: str) -> None:
         outcome = attempt(lambda: self.session.load_recipe(path))
-        self.messages.show(self._tidied(outcome.notices) or [Notice(f"Loaded the recipe {name_of(path)}.")])
+        self.messages.say(self._tidied(outcome.notices) or [Notice(f"Loaded the recipe {name_of(path)}.")])
         if not outcome.failed:
             self.rebuild()
             opened = self.session.opened
@@ -124,7 +139,7 @@ class Page:
 
     def _save_recipe(self) -> None:
         outcome = attempt(lambda: self.session.recipe_text(self.session.finished_recipe()))
-        self.messages.show(outcome.notices)
+        self.messages.say(outcome.notices)
         if not outcome.failed:
             self.downloader.send("recipe.toml", outcome.value.encode())
 
@@ -145,13 +160,13 @@ class Page:
 
     def _choose(self, pipeline: str) -> None:
         if pipeline and pipeline != self.session.settings.pipeline:
-            self.session.settings.choose(pipeline, self.session.opened and self.session.opened.ds)
+            self.session.settings.choose(pipeline, self.session.ds)
             self.rebuild()
 
     def _add(self, name: str | None) -> None:
         if name is not None:
             self._adder.value = _ADD_STEP
-            self.session.settings.add(name, self.session.opened and self.session.opened.ds)
+            self.session.settings.add(name, self.session.ds)
             self.rebuild()
 
     def add_peaks(self, entry: Entry, suggest: bool = False, near: float | None = None) -> None:
@@ -168,7 +183,7 @@ class Page:
             )
 
         def add(outcome: Outcome) -> None:
-            self.messages.show(outcome.notices if outcome.failed else [])
+            self.messages.say(outcome.notices if outcome.failed else [])
             table.extend(peaks.renamed(outcome.value or [], table))
             for card in self.cards:
                 if card.entry is entry:
@@ -189,7 +204,7 @@ class Page:
     def _download_spectrum(self) -> None:
         preview = self.tuning.preview
         if preview is not None and any(notice.level == "error" for notice in preview.notices):
-            self.messages.show([Notice("Correct the settings first: a step has failed on this spectrum.")])
+            self.messages.say([Notice("Correct the settings first: a step has failed on this spectrum.")])
         elif preview is not None and self.session.opened is not None:
             stem = "_".join(["spectrum", *map(str, self.session.position.values())])
             table = Table(stem, "spectrum")
@@ -197,9 +212,9 @@ class Page:
 
     def _download(self, ds: xr.Dataset, table: Table, source: Any, messages: Messages) -> None:
         def send(outcome: Outcome) -> None:
-            messages.show(outcome.notices if outcome.failed else [])
+            messages.say(outcome.notices if outcome.failed else [])
             if not outcome.failed:
                 self.downloader.send(f"{Path(name_of(source)).stem}_{table.stem}.csv", outcome.value)
 
-        working = functools.partial(messages.show, [Notice("Writing the table…")])
+        working = functools.partial(messages.say, [Notice("Writing the table…")])
         in_background(lambda: table.content(ds, self.session.workspace), send, working)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bokeh import events, models
+from bokeh.models.annotations.labels import LabelSet
+from bokeh.models.annotations.legends import Legend, LegendItem
 from bokeh.plotting import figure
 
 from hyperspec.viz import style
@@ -23,7 +25,7 @@ _FAINT = "#c4c4c4"
 
 
 def _figure(height: int, **options: Any) -> Any:
-    plot = figure(
+    plot: Any = figure(
         height=height,
         sizing_mode="stretch_width",
         tools="pan,box_zoom,wheel_zoom,reset",
@@ -35,7 +37,7 @@ def _figure(height: int, **options: Any) -> Any:
     plot.toolbar.logo = None
     plot.axis.axis_label_text_font_style = "normal"
     plot.grid.grid_line_alpha = 0.5
-    plot.yaxis.minor_tick_line_alpha = 0
+    plot.yaxis.update(minor_tick_line_alpha=0, formatter=models.PrintfTickFormatter(format="%.6g"))
     return plot
 
 
@@ -61,15 +63,15 @@ class SpectrumPlots:
         self._peaks = models.ColumnDataSource({key: [] for key in ("xs", "ys", "x", "y", "name", "colour")})
         self.lower.multi_line("xs", "ys", color="colour", line_width=1.5, source=self._peaks)
         self._lines["fit"].level = "annotation"  # above its components
-        tag = {"text_font_size": "12px", "text_color": "colour", "text_font_style": "bold"}
+        tag: dict[str, Any] = {"text_font_size": "12px", "text_color": "colour", "text_font_style": "bold"}
         self.lower.add_layout(
-            models.LabelSet(x="x", y="y", text="name", x_offset=8, y_offset=-3, source=self._peaks, **tag)
+            LabelSet(x="x", y="y", text="name", x_offset=8, y_offset=-3, source=self._peaks, **tag)
         )
         self._bands = {plot: self._add_bands(plot) for plot in (self.upper, self.lower)}
-        self._items = {}
+        self._items: dict[str, Any] = {}
         for plot, names in ((self.upper, ("spectrum", "baseline")), (self.lower, ("processed", "fit"))):
-            items = {name: models.LegendItem(label=name, renderers=[self._lines[name]]) for name in names}
-            legend = models.Legend(items=list(items.values()), orientation="horizontal", location="right")
+            items = {name: LegendItem(label=name, renderers=[self._lines[name]]) for name in names}
+            legend = Legend(items=list(items.values()), orientation="horizontal", location="right")
             legend.update(
                 spacing=15, padding=0, margin=0, border_line_alpha=0, label_height=12, glyph_height=12
             )
@@ -88,8 +90,14 @@ class SpectrumPlots:
         plot.x_range.renderers = list(plot.renderers)  # a mistyped window must not squeeze the spectrum
         plot.y_range.renderers = list(plot.renderers)
         plot.vstrip(x0="low", x1="high", source=source, **shade)
-        where = {"x": "low", "y": 4, "y_units": "screen", "x_offset": 2, "text_font_size": "11px"}
-        plot.add_layout(models.LabelSet(text="label", text_color="colour", source=source, **where))
+        where: dict[str, Any] = {
+            "x": "low",
+            "y": 4,
+            "y_units": "screen",
+            "x_offset": 2,
+            "text_font_size": "11px",
+        }
+        plot.add_layout(LabelSet(text="label", text_color="colour", source=source, **where))
         return source
 
     def draw(self, preview: Preview, steps: list[Entry]) -> None:

@@ -9,7 +9,7 @@ import xarray as xr
 import hyperspec.viz
 from hyperspec.io import save
 from hyperspec.viz import style
-from hyperspec.viz.app.elements import WIDE, Messages, Text, button, in_background
+from hyperspec.viz.app.elements import WIDE, Messages, Text, button, hint, in_background, typed_in
 from hyperspec.viz.app.job import Result
 from hyperspec.viz.app.notices import Notice, Outcome, attempt
 from hyperspec.viz.app.session import Session, name_of, new_path
@@ -44,20 +44,27 @@ class Results:
         self.layout = pn.Column(*parts, sizing_mode="stretch_width")
 
     def show(self, result: Result, summary: str, notices: list[Notice]) -> None:
-        self._summary.show(f"Ran on {name_of(result.source)} in {result.seconds:.1f} s. {summary}")
+        self._summary.say(f"Ran on {name_of(result.source)} in {result.seconds:.1f} s. {summary}")
         titles = list(tables_of(result.ds))
         self._tables.param.update(options=titles, value=titles[0])
         self._actions.visible = True
-        # A view that cannot be drawn must not cost the downloads.
-        explorer = attempt(lambda: setattr(self._explorer, "objects", [hyperspec.viz.explore(result.ds)]))
-        if explorer.failed:
-            self._explorer.clear()
-        self.messages.show(notices + explorer.notices)
+        self._explorer.objects = [hint("Drawing…")]
+        self.messages.say(notices)
         self.refresh()
+
+        def draw(made: Outcome) -> None:
+            if result is not self.session.result:
+                return
+            drawn = made if made.failed else attempt(lambda: setattr(self._explorer, "objects", [made.value]))
+            if drawn.failed:  # the downloads still work
+                self._explorer.clear()
+                self.messages.say(notices + drawn.notices)
+
+        in_background(lambda: hyperspec.viz.explore(result.ds), draw)
 
     def refresh(self) -> None:
         stale = self.session.result is not None and not self.session.result_is_current()
-        self.stale.show([Notice(_STALE, "warning")] if stale else [])
+        self.stale.say([Notice(_STALE, "warning")] if stale else [])
 
     def _download_table(self) -> None:
         if (result := self.session.result) is not None:
@@ -65,7 +72,7 @@ class Results:
             self._download(result.ds, table, result.source, self.messages)
 
     def _save(self) -> None:
-        result, text = self.session.result, self._path.value
+        result, text = self.session.result, typed_in(self._path)
 
         def work() -> Any:
             assert result is not None
@@ -73,11 +80,11 @@ class Results:
             return path
 
         def saved(outcome: Outcome) -> None:
-            self.messages.show(
+            self.messages.say(
                 ([] if outcome.failed else [Notice(f"Saved {outcome.value}")]) + outcome.notices
             )
 
-        self.messages.show([Notice("Saving…")])
+        self.messages.say([Notice("Saving…")])
         in_background(work, saved)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from hyperspec.viz.app.elements import WIDE, Messages, button, hint, in_background
+from hyperspec.viz.app.elements import WIDE, Messages, button, hint, in_background, typed_in
 from hyperspec.viz.app.job import Job, Result
 from hyperspec.viz.app.notices import Notice, Outcome, attempt
 from hyperspec.viz.app.results import quality_summary
@@ -29,8 +29,8 @@ class RunControls:
         self.layout = pn.Column(self._idle, self._active, sizing_mode="stretch_width", styles=edge)
 
     def run(self) -> None:
-        started = attempt(lambda: self.session.new_job(self.output.value_input or self.output.value))
-        self._messages.show(started.notices)
+        started = attempt(lambda: self.session.new_job(typed_in(self.output)))
+        self._messages.say(started.notices)
         if not started.failed:
             job = started.value
             self._show_progress(job)
@@ -39,7 +39,7 @@ class RunControls:
 
     def _show_progress(self, job: Job) -> None:
         label, share = job.progress
-        self._label.show(f"{label.capitalize()}: {share:.0%}")
+        self._label.say(f"{label.capitalize()}: {share:.0%}")
         self._bar.value = int(100 * share)
 
     def _cancel(self) -> None:
@@ -51,7 +51,7 @@ class RunControls:
         self.session.finish_job(result)
         self._idle.visible, self._active.visible = True, False
         if result is None:
-            self._messages.show(outcome.notices)
+            self._messages.say(outcome.notices)
         else:
             self._done(summary, outcome.notices)
 

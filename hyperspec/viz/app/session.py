@@ -43,6 +43,10 @@ class Session:
         self.job: Job | None = None
         self.result: Result | None = None
 
+    @property
+    def ds(self) -> xr.Dataset | None:
+        return None if self.opened is None else self.opened.ds
+
     def read(self, source: Any) -> Opened:
         """Open data with the reading options of the settings. Nothing changes until `use` takes it."""
         options = copy.deepcopy(self.settings.input)

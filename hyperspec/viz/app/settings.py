@@ -94,7 +94,7 @@ class Settings:
         later = {"baseline"} if name in _BEFORE_BASELINE else set()
         later |= {"fit_peaks"} if name in _BEFORE_FIT else set()
         place = next((i for i, entry in enumerate(self.steps) if entry["use"] in later), len(self.steps))
-        self.steps.insert(place, self._shelf.pop(name, None) or _new_entry(name, ds))
+        self.steps.insert(place, self._shelf.pop(name, _new_entry(name, ds)))
 
     def remove(self, entry: Entry) -> None:
         self._shelf[entry["use"]] = self.steps.pop(self._place(entry))

@@ -12,7 +12,7 @@ from hyperspec.viz.app.elements import WIDE, Latest, Messages, Text, button, hin
 from hyperspec.viz.app.image import ImagePlot
 from hyperspec.viz.app.notices import Outcome
 from hyperspec.viz.app.plots import SpectrumPlots
-from hyperspec.viz.app.preview import Preview, position_text
+from hyperspec.viz.app.preview import Preview, Previewer, position_text
 from hyperspec.viz.app.session import Opened, Session
 from hyperspec.viz.backend import pn
 from hyperspec.viz.fits import fit_summary, peak_table
@@ -34,7 +34,8 @@ class Tuning:
     ) -> None:
         self.session = session
         self.preview: Preview | None = None
-        self.plots = SpectrumPlots(on_double_click)
+        self._on_double_click = on_double_click
+        self._previewer: Previewer | None = None
         self._spectra = Latest(self._draw_spectrum, lambda slow: self._busy.param.update(visible=slow))
         self._frames = Latest(self._draw_images, lambda slow: None)
         self._busy = hint("Working…", visible=False, sizing_mode="fixed", width=70, height=16, align="center")
@@ -46,11 +47,11 @@ class Tuning:
         self._images: dict[str, xr.DataArray] = {}
         self._welcome = pn.pane.HTML(_WELCOME, margin=(10, 30))
         save = button("Download this spectrum", download, align="center")
-        curves = pn.Column(*self.plots.panes, self.messages, self._table, sizing_mode="stretch_width")
+        self._curves = pn.Column(sizing_mode="stretch_width")
         self._content = pn.Column(
             self._steppers,
             pn.Row(self._where, self._busy, save, sizing_mode="stretch_width"),
-            pn.Row(self._side, curves, sizing_mode="stretch_width"),
+            pn.Row(self._side, self._curves, sizing_mode="stretch_width"),
             sizing_mode="stretch_width",
             visible=False,
         )
@@ -58,7 +59,10 @@ class Tuning:
 
     def show(self, opened: Opened) -> None:
         """Set up for new data."""
-        previewer, self._sliders, self.preview = opened.previewer, {}, None
+        previewer = self._previewer = opened.previewer
+        self._sliders, self.preview = {}, None
+        self._plots = SpectrumPlots(self._on_double_click)  # new ones, since the old may be zoomed
+        self._curves.objects = [*self._plots.panes, self.messages, self._table]
         self._steppers.objects = [
             self._stepper(dim, size) for dim, size in previewer.sizes.items() if size > 1
         ]
@@ -67,11 +71,11 @@ class Tuning:
         self._welcome.visible, self._content.visible = False, True
 
     def _stepper(self, dim: str, size: int) -> Any:
-        slider = self._sliders[dim] = pn.widgets.IntSlider(
+        slider: Any = pn.widgets.IntSlider(
             label=style.plot_text(f"{dim} (0 to {size - 1})"), end=size - 1, value=self.session.position[dim]
         )
         slider.param.update(sizing_mode="stretch_width", margin=(3, 12), min_width=100)
-        slider.css_classes = [f"stepper-{len(self._sliders) - 1}"]
+        slider.css_classes, self._sliders[dim] = [f"stepper-{len(self._sliders)}"], slider
 
         def move(index: int) -> None:
             if self.session.position[dim] != index:
@@ -93,7 +97,7 @@ class Tuning:
         if self._image is None:
             return []
         size = opened.ds.sizes[opened.previewer.dim]
-        self._frame = pn.widgets.IntSlider(end=max(size - 1, 1), value=size // 2, show_value=False)
+        self._frame: Any = pn.widgets.IntSlider(end=max(size - 1, 1), value=size // 2, show_value=False)
         self._frame.param.update(width=300, margin=(3, 12), disabled=size == 1, css_classes=["frame-slider"])
         self._choice = pn.widgets.Select(label="Image", options={"Frame": "signal"}, width=310, margin=(3, 8))
         watched(self._frame, lambda index: self._refresh_images())
@@ -121,25 +125,25 @@ class Tuning:
 
     def _draw_spectrum(self, outcome: Outcome) -> None:
         if outcome.failed:
-            self.messages.show(outcome.notices)
+            self.messages.say(outcome.notices)
             return
         preview, steps, opened, position = outcome.value
-        if opened is not self.session.opened:
+        if opened.previewer is not self._previewer:
             return
         self.preview = preview
-        self.plots.draw(preview, steps)
-        self.messages.show([*preview.notices, *outcome.notices])
+        self._plots.draw(preview, steps)
+        self.messages.say([*preview.notices, *outcome.notices])
         fitted = "model" in preview.result
         words = (position_text(opened.ds, position), fit_summary(preview.result) if fitted else "")
-        self._where.show("; ".join(filter(None, words)))
+        self._where.say("; ".join(filter(None, words)))
         self._table.object = peak_table(preview.result) if fitted else ""
         if self._image is not None:
             self._image.mark(position)
 
     def _draw_images(self, outcome: Outcome) -> None:
         if outcome.failed:
-            self.messages.show(outcome.notices)
-        elif outcome.value[1] is self.session.opened and outcome.value[0] is not self._images:
+            self.messages.say(outcome.notices)
+        elif outcome.value[1].previewer is self._previewer and outcome.value[0] is not self._images:
             self._images, chosen = outcome.value[0], self._choice.value
             options = {"Frame" if n == "signal" else style.name_of(a): n for n, a in self._images.items()}
             self._choice.param.update(options=options, value=chosen if chosen in self._images else "signal")
