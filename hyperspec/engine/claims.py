@@ -44,7 +44,7 @@ def claimed(folder: Place, output: Place) -> Iterator[None]:
     finally:
         if not folder.is_remote:
             with contextlib.suppress(OSError):  # rmdir leaves a folder that holds parts
-                os.unlink((folder / "lock").path)
+                (folder / "lock").remove()
                 os.rmdir(folder.path)
         if descriptor is not None:
             os.close(descriptor)

@@ -180,7 +180,7 @@ def compute_on_cluster(
     persisted = dask.persist(*collections)
     futures = futures_of(persisted)
     try:
-        for done, future in enumerate(as_completed(futures), 1):
+        for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
             if future.status != "finished":
                 future.result()
             report(done / len(futures))

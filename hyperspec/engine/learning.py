@@ -64,7 +64,10 @@ def _encoded(model: xr.Dataset, messages: list[str]) -> bytes:
         arrays[key := f"array{len(arrays)}"] = array.astype(str) if array.dtype == object else array
         return {"object array" if array.dtype == object else "plain array": key}
 
-    text = json.dumps([model.to_dict(data="array"), messages], default=set_aside)
+    table: dict[str, Any] = {"attrs": model.attrs}
+    for kind, variables in (("coords", model.coords), ("data_vars", model.data_vars)):
+        table[kind] = {k: {"dims": v.dims, "data": v.values, "attrs": v.attrs} for k, v in variables.items()}
+    text = json.dumps([table, messages], default=set_aside)
     buffer = io.BytesIO()
     np.savez(buffer, text=np.array(text), **arrays)
     return buffer.getvalue()

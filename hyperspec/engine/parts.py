@@ -51,7 +51,9 @@ class Part:
         self.target.write(region, block, self._files(region))
         marked = count_marked(np.asarray(block))
         files = self.target.store / self.target.name
-        size = 0 if files.is_remote else sum(os.path.getsize((files / f).path) for f in self._files(region))
+        # On a disk, a chunk that holds only the fill value has no file.
+        paths = [] if files.is_remote else [(files / name).path for name in self._files(region)]
+        size = sum(map(os.path.getsize, filter(os.path.exists, paths)))
         (self.records / f"{_corner(region)}_{marked}_{size}").write(b"")
         return np.full((1,) * len(region), marked)
 
@@ -67,7 +69,7 @@ class Part:
         for number, region in enumerate(slices_from_chunks(array.chunks)):
             for count, total in recorded.get(_corner(region), ()):
                 present = [sizes.get(file, 0) for file in self._files(region)]
-                if all(present) and (self.target.store.is_remote or sum(present) == total):
+                if all(present) if self.target.store.is_remote else sum(present) == total:
                     found[number] = count
         return found
 

@@ -83,6 +83,10 @@ class Place:
         with self._remote("write") as (system, path):
             system.put_file(str(file), path)
 
+    def download(self, file: Path) -> None:
+        with self._remote("read") as (system, path):
+            system.get_file(path, str(file))
+
     def copy_to(self, target: "Place", names: list[str]) -> None:
         """Copy these objects below one prefix to another, within the storage."""
         with self._remote("copy") as (system, path):

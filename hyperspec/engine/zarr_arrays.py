@@ -36,11 +36,7 @@ class ZarrArray:
             array = zarr.open_array(path, mode=mode, storage_options=dict(self.store.options or {}))
             return array.with_config({"write_empty_chunks": True})
         # The faster zarrs pipeline is bound when an array is opened, so the setting need not outlast that.
-        settings = {
-            "array.write_empty_chunks": True,
-            "codec_pipeline.path": "zarrs.ZarrsCodecPipeline",
-            "threading.max_workers": 1,
-        }
+        settings = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline", "threading.max_workers": 1}
         with _opening, zarr.config.set(settings):
             return zarr.open_array(path, mode=mode)
 
