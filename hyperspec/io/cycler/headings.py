@@ -43,7 +43,7 @@ _NAMES = {
     "step": (r"step(index|id)?|ns",),
 }
 # A letter names a quantity only together with fitting units.
-_LETTERS = {
+_LETTERS: dict[str, tuple[str, Mapping[str, object]]] = {
     "time": ("t", SECONDS),
     "voltage": ("[euv]", VOLTS),
     "current": ("i", AMPERES),
