@@ -124,3 +124,10 @@ def test_found_peaks_seed_a_fit_in_a_recipe():
 def test_mistakes_are_refused(call, message):
     with pytest.raises(hyperspec.HyperspecError, match=message):
         call(spectra(white(1), X))
+
+
+def test_a_cosmic_ray_in_a_mostly_empty_map_seeds_no_peak():
+    y = white(60)
+    y[:3] += CLEAN
+    y[30, 100] += 500
+    assert len(hyperspec.seed_peaks(spectra(y, X).hs.find_peaks())) == 3

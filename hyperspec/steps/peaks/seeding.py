@@ -33,9 +33,11 @@ def seed_peaks(found: xr.Dataset, shape: str | None = None, min_share: float = 0
     centers, widths = (table[name].values.reshape(-1, table.sizes["found_peak"]) for name in table.data_vars)
     spectrum, present = np.nonzero(np.isfinite(centers))[0], np.isfinite(centers)
     require(spectrum.size, "find_peaks found no peaks to fit. Lower its snr, or smooth the spectra first.")
+    # In a map that is mostly empty, a share of the rest could be one cosmic ray.
+    least = max(min_share * np.unique(spectrum).size, 2 if min_share * len(centers) > 1 else 1)
     centers, widths = centers[present], widths[present]
     peaks: list[dict[str, Any]] = []
-    for members in _groups(spectrum, centers, widths, max(min_share * np.unique(spectrum).size, 1)):
+    for members in _groups(spectrum, centers, widths, least):
         at, width = centers[members], float(np.median(widths[members]))
         peaks.append(
             {
@@ -46,7 +48,7 @@ def seed_peaks(found: xr.Dataset, shape: str | None = None, min_share: float = 0
                 "hwhm": (float(widths[members].min()) / 10, 4 * float(widths[members].max())),
             }
         )
-    require(peaks, f"No peak occurs in {min_share:.0%} of the spectra. Lower min_share of seed_peaks.")
+    require(peaks, "No peak occurs in enough of the spectra. Lower min_share of seed_peaks.")
     return peaks
 
 

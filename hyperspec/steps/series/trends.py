@@ -131,8 +131,8 @@ def d_spacing(ds: xr.Dataset, wavelength: float | None = None) -> xr.Dataset:
         require(wavelength is not None, "Give the wavelength in angstrom, such as 1.5406 for Cu K-alpha 1.")
         require(0 < float(wavelength or 0) < math.inf, f"wavelength must be above zero, not {wavelength}.")
         theta = center * _RADIANS[units] / 2
-        spacing = wavelength / (2 * np.sin(theta))
-        error = abs(spacing / np.tan(theta)) * error * _RADIANS[units] / 2
+        spacing = wavelength / (2 * xr.ufuncs.sin(theta))
+        error = abs(spacing / xr.ufuncs.tan(theta)) * error * _RADIANS[units] / 2
     return ds.assign(
         d_spacing=labelled(spacing, "angstrom", "Lattice spacing"),
         d_spacing_stderr=labelled(error, "angstrom", "Lattice spacing, standard error"),
