@@ -20,5 +20,5 @@ def prepare_notebook() -> None:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if not _prepared and hasattr(shell, "kernel"):
         _prepared = True
-        pn.config.inline = True
+        pn.config.inline = True  # type: ignore[misc]
         hv.extension("bokeh", inline=True, logo=False)

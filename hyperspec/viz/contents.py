@@ -47,6 +47,7 @@ class Contents:
         stacked = [dim for dim in ds.dims if len(ds.xindexes.get_all_coords(dim, errors="ignore")) > 1]
         ds = ds.reset_index(stacked) if stacked else ds
         numeric = [array for array in ds.data_vars.values() if is_numeric(array)]
+        spectral: str | None
         if "signal" in ds.data_vars:
             spectral, dims = spectral_dim(ds), signal_of(ds).dims
         else:

@@ -140,7 +140,8 @@ class Cursor:
 
         def follow(changed: set[Hashable]) -> None:
             if dim in changed:
-                slider.value = index = self.place[dim]
+                index = self.place[dim]
+                slider.value = index
                 text = place_text(ds, dict.fromkeys(filter(None, (dim, condition)), index))
                 readout.object = style.html_text(f"{text} ({index + 1} of {ds.sizes[dim]})")
 

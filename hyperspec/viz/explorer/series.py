@@ -18,7 +18,7 @@ from hyperspec.viz.plots.images import raster
 from hyperspec.viz.plots.trends import line_in_band
 
 _SENT = (600, 430)  # rows and columns; zooming in brings the rest
-_HEIGHT = 350
+_OPTIONS: dict[str, Any] = {"height": 375, "toolbar": "above", "active_tools": ["pan"]}
 
 
 class OverviewPanel:
@@ -39,13 +39,14 @@ class OverviewPanel:
             visible=bool(contents.conditions()),
             width=130,
         )
-        self._panes = [plot_pane(None, role) for role in ("hs-heat-map", "hs-waterfall")]
+        self._condition_line = cursor.line(self._dim, hv.VLine)
+        self._row, self._waterfall = pn.Row(), plot_pane(None, "hs-waterfall")
         self._arrange()
         cursor.watch(self._beside, self._arrange)
         cursor.listen(self._follow)
         cursor.on(hv.streams.Tap(source=self._heat.plot), self._tapped)
         cursor.on(hv.streams.RangeXY(source=self._heat.plot), self._zoomed)
-        tabs = pn.Tabs(*zip(("Heat map", "Waterfall"), self._panes, strict=True), dynamic=True)
+        tabs = pn.Tabs(("Heat map", self._row), ("Waterfall", self._waterfall), dynamic=True)
         sliders = pn.Column(*cursor.sliders(), sizing_mode="stretch_width")
         self.view = pn.Column(tabs, pn.Row(sliders, self._beside, sizing_mode="stretch_width"), width=640)
 
@@ -55,43 +56,48 @@ class OverviewPanel:
     def _heat_map(self) -> hv.Image:
         grid = even_grid(self._signal(), _SENT, self._spans)
         self._limits = self._limits or style.colour_limits(grid, 0.2)
-        return raster(grid, {}, self._limits)
+        return raster(grid, {}, self._limits).opts(active_tools=["pan"])
 
     def _arrange(self) -> None:
+        """Two plots that share a range. As one layout they would collapse inside tabs."""
         name = self._beside.value
-        plot = (self._heat.plot * self._line).opts(
+        shared: dict[str, Any] = {}
+        heat = (self._heat.plot * self._line).opts(
             width=470 if name else 600,
-            height=_HEIGHT + 30 * (not name),  # a layout has its toolbar outside
             invert_xaxis=style.runs_backwards(self._spectral),
-            active_tools=["pan"],
-            toolbar="above",
+            hooks=[lambda plot, element: shared.update(y_range=plot.state.y_range)],
+            **_OPTIONS,
         )
-        self._panes[0].object = (plot + self._condition(name)) if name else plot
+        panes = [plot_pane(heat, "hs-heat-map", margin=0)]
+        if name:
+            hooks = [lambda plot, element: plot.state.update(**shared)]
+            panes.append(plot_pane(self._condition(name).opts(hooks=hooks), "hs-condition", margin=0))
+        self._row.objects = panes
         self._draw_waterfall()
 
     def _condition(self, name: str) -> Any:
         values = self._source.ds[name]
         kept = extremes(values.values.astype(float))
         axes = dimension(self._axis), dimension(values, "condition")
-        line = hv.Curve((self._axis.values[kept], values.values[kept]), *axes).opts(color=style.DATA)
-        marker = self._cursor.line(self._dim, hv.VLine)
-        return (line * marker).opts(
+        line = hv.Curve((self._axis.values[kept], values.values[kept]), *axes)
+        plot = line.opts(color=style.DATA, default_tools=["save"]) * self._condition_line
+        options = _OPTIONS | {"active_tools": [], "default_tools": ["save"]}
+        return plot.opts(
             invert_axes=True,
-            width=130,
-            height=_HEIGHT,
+            width=140,
             yaxis=None,
             xticks=3,
+            padding=(0, 0.1),
             xlim=edges(self._axis),
-            active_tools=["pan"],
+            **options,
         )
 
     def _draw_waterfall(self) -> None:
         signal, name = self._signal(), self._beside.value
         signal = signal.assign_coords({name: self._source.ds[name].variable}) if name else signal
-        options = {"responsive": False, "width": 600, "height": _HEIGHT + 30}
         # Drawn when its tab is opened.
-        self._panes[1].object = hv.DynamicMap(
-            lambda: waterfall(signal, by=name).opts(toolbar="above", **options)
+        self._waterfall.object = hv.DynamicMap(
+            lambda: waterfall(signal, by=name).opts(responsive=False, width=600, **_OPTIONS)
         )
 
     def _follow(self, changed: set[Hashable]) -> None:

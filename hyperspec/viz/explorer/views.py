@@ -27,7 +27,8 @@ def explore(data: xr.Dataset | xr.DataArray) -> pn.Column:
     source = Source(contents)
     cursor = Cursor(source, _starting_place(source))
     has_spectra = "signal" in source.ds
-    left, right = [], []
+    left: list[pn.Column] = []
+    right: list[pn.viewable.Viewable] = []
     trends = _trend_layers(contents)
     if contents.image:
         left.append(PicturePanel(cursor).view)

@@ -6,6 +6,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -115,7 +116,9 @@ def _line(axes: Axes, array: xr.DataArray, **options: object) -> np.ndarray:
     return kept
 
 
-def _figure(width: float, height: float, layout: str = "constrained") -> Figure:
+def _figure(
+    width: float, height: float, layout: Literal["constrained", "compressed"] = "constrained"
+) -> Figure:
     return Figure(figsize=(width, height), layout=layout)
 
 
