@@ -10,6 +10,7 @@ from hyperspec.kernels.jit import inline, kernel, vector_kernel
 OK, NO_EDGE, NOT_FOUND, MISSING = 1, 2, 3, 4
 
 _LANES = 64  # pixels whose spectra stay in the cache together
+_TILE_WIDTH = _LANES + 8  # a power of two would put a whole spectrum in a few cache sets
 _FLANK = 0.25  # the edge is fitted where the spectrum is this near to the level
 _PEAK_REACH = 1.7  # the white line is fitted over this many half widths each way
 
@@ -52,7 +53,7 @@ def edge_energies(
 ) -> np.ndarray:
     """Where each normalised spectrum whose status is OK rises through `level`, from `first` to `last`."""
     energies = np.full(values.shape[1], np.nan)
-    tile, x, y = np.empty((axis.size, _LANES)), np.empty(axis.size), np.empty(axis.size)
+    tile, x, y = np.empty((axis.size, _TILE_WIDTH)), np.empty(axis.size), np.empty(axis.size)
     work = np.empty((6, 10))
     for start in range(0, values.shape[1], _LANES):
         stop = min(start + _LANES, values.shape[1])
@@ -84,7 +85,7 @@ def white_lines(
     `width` is the reach of the fit to each side, or 0 to follow the peak. `noise` is normalised too.
     """
     peaks = np.full((2, values.shape[1]), np.nan)
-    tile, x, y = np.empty((axis.size, _LANES)), np.empty(axis.size), np.empty(axis.size)
+    tile, x, y = np.empty((axis.size, _TILE_WIDTH)), np.empty(axis.size), np.empty(axis.size)
     work = np.empty((6, 10))
     for start in range(0, values.shape[1], _LANES):
         stop = min(start + _LANES, values.shape[1])
