@@ -7,7 +7,7 @@ demo: .venv/.has-core
 	$(BIN)/hyperspec demo --overwrite
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 bench: .venv/.has-test
 	$(BIN)/python benchmarks/txm.py

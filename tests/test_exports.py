@@ -4,6 +4,7 @@ import csv
 import json
 import random
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -265,11 +266,11 @@ def test_tables_of_other_programs_are_not_taken_for_ours(head, tmp_path):
     assert not reading.sniff(tmp_path / "a.csv", f"{head}\n1,2\n3,4\n".encode())
 
 
-def test_only_zarr_goes_to_a_url():
+def test_stores_and_files_go_to_a_url():
     hyperspec.save(a_map(), "memory://exports/a.zarr")
     xr.testing.assert_equal(hyperspec.open_dataset("memory://exports/a.zarr"), a_map())
-    with pytest.raises(HyperspecError, match=r"Only a \.zarr"):
-        hyperspec.save(a_map(), "memory://exports/a.csv")
+    hyperspec.save(a_map(), "memory://exports/a.csv")
+    assert fsspec.filesystem("memory").size("exports/a.csv") > 0
 
 
 def test_the_export_command(fit, tmp_path):

@@ -1,5 +1,6 @@
 import pytest
 
+import hyperspec
 from hyperspec import HyperspecError, Recipe, load_recipe
 from hyperspec.engine.workflows import shipped, shipped_file
 
@@ -65,3 +66,12 @@ def test_paths_are_found_beside_the_recipe(tmp_path):
     (tmp_path / "flats.tif").touch()
     (tmp_path / "recipe.toml").write_text('[input]\nflat = "flats.tif"')
     assert load_recipe(tmp_path / "recipe.toml").input == {"flat": str(tmp_path / "flats.tif")}
+
+
+def test_paths_in_a_table_count_from_the_recipe_and_are_never_overwritten(tmp_path):
+    (tmp_path / "a.csv").write_text("energy (eV),signal\n1,1\n2,0\n3,0\n4,1\n5,0\n")
+    (tmp_path / "r.toml").write_text('[[step]]\nuse = "unmix"\nreferences = {first = "a.csv"}\n')
+    result = load_recipe(tmp_path / "r.toml").apply(hyperspec.open_dataset(tmp_path / "a.csv") * 2)
+    assert result.weight.item() == pytest.approx(2)
+    with pytest.raises(HyperspecError, match="is the input"):
+        hyperspec.save(result, tmp_path / "a.csv", overwrite=True)

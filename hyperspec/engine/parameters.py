@@ -86,6 +86,16 @@ def takes_path(hint: Any, value: Any) -> bool:
     return not any(typing.get_origin(o) is Literal and value in typing.get_args(o) for o in options)
 
 
+def with_paths(hint: Any, value: Any, change: Callable[[str], str]) -> Any:
+    """An argument with `change` applied to each path in it, also inside a list or a table."""
+    if isinstance(value, list | tuple):
+        return [with_paths(hint, item, change) for item in value]
+    if isinstance(value, dict):
+        return {key: with_paths(hint, item, change) for key, item in value.items()}
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return change(value) if takes_path(hint, value) else value
+
+
 def _convert(value: Any, hint: Any) -> Any:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin in _UNIONS:

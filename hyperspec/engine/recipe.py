@@ -3,6 +3,7 @@
 import codecs
 import copy
 import dataclasses
+import functools
 import glob
 import os
 import tomllib
@@ -12,7 +13,7 @@ from typing import Any
 
 import xarray as xr
 
-from hyperspec.engine.parameters import checked_arguments, parameter_hints, takes_path
+from hyperspec.engine.parameters import checked_arguments, parameter_hints, with_paths
 from hyperspec.engine.step import find_step
 from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.provenance import is_url, plain
@@ -159,7 +160,8 @@ def load_recipe(path: str | os.PathLike[str]) -> Recipe:
             hints = parameter_hints(find_step(entry["use"]))
         except HyperspecError:
             continue  # `check` reports it, along with every other mistake
-        entry.update({k: _beside(path, v) for k, v in entry.items() if takes_path(hints.get(k), v)})
+        for key in entry.keys() & hints.keys():
+            entry[key] = with_paths(hints[key], entry[key], functools.partial(_beside, path))
     return recipe
 
 

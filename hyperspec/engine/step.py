@@ -1,14 +1,16 @@
 """The step mechanism: one decorated function is a function, an accessor method and a recipe entry."""
 
 import functools
+import glob
 import importlib
+import os
 from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 
-from hyperspec.engine.parameters import checked_arguments
+from hyperspec.engine.parameters import checked_arguments, parameter_hints, with_paths
 from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.model import SPECTRAL_AXES, as_dataset, find_spectral_dim
 from hyperspec.provenance import extended_history, input_paths
@@ -47,7 +49,10 @@ def step(
             if not str(error).startswith(name):
                 error.args = (f"{name}: {error}",)
             raise
-        return recorded(as_dataset(result), ds, name, parameters)
+        result = recorded(as_dataset(result), ds, name, parameters)
+        if opened := _paths_among(function, parameters):
+            result.encoding["files"] = sorted({*result.encoding.get("files", ()), *opened})
+        return result
 
     _steps[name] = run_step
     return run_step  # type: ignore[return-value]
@@ -75,6 +80,20 @@ def recorded(result: xr.Dataset, source: xr.Dataset, name: str, parameters: dict
         if dim in signal.dims and (dim not in SPECTRAL_AXES or find_spectral_dim(signal) is None):
             result["signal"] = signal.assign_attrs({"spectral_dim": dim, **signal.attrs})
     return result
+
+
+def _paths_among(function: Callable[..., Any], parameters: dict[str, Any]) -> list[str]:
+    """The files that a step has opened by itself. They are part of the input, and never written to."""
+    found: list[str] = []
+
+    def note(path: str) -> str:
+        expanded = os.path.expanduser(path)
+        found.extend(map(os.path.abspath, [expanded] if os.path.exists(expanded) else glob.glob(expanded)))
+        return path
+
+    for key, hint in parameter_hints(function).items():
+        with_paths(hint, parameters.get(key), note)
+    return found
 
 
 def find_step(name: str) -> Step:

@@ -13,6 +13,7 @@ from hyperspec.errors import require, suggest
 from hyperspec.io import measurements
 from hyperspec.io.archives import unpacked
 from hyperspec.io.axes import ascending, with_axis
+from hyperspec.io.downloads import fetched
 from hyperspec.io.measurements import node_name
 from hyperspec.io.names import unique_labels
 from hyperspec.io.registry import load_reader
@@ -119,6 +120,8 @@ def _read(
     """The datasets, their format and files. With a `role`, options that the reader lacks are dropped."""
     if isinstance(source, list | tuple) and len(source) == 1:
         source = source[0]
+    if format != "zarr" and (local := fetched(source, options.get("storage_options"))):
+        source, options = local, {key: value for key, value in options.items() if key != "storage_options"}
     store = _store_location(source, format)
     if store is not None:
         if role is None:
@@ -157,7 +160,7 @@ def _store_location(source: Any, format: str | None) -> str | None:
     if is_url(source):
         require(
             format in (None, "zarr"),
-            f"Only Zarr stores open from a URL. Download {without_credentials(source)} first.",
+            f"Outside S3, only Zarr stores open from a URL. Download {without_credentials(source)} first.",
         )
         return str(source)
     path = Path(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) else None

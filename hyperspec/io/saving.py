@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from hyperspec.engine.output import save_zarr
+from hyperspec.engine.output import save_zarr, writing
+from hyperspec.engine.places import Place
 from hyperspec.errors import require, suggest
 from hyperspec.model import as_dataset, find_spectral_dim
 from hyperspec.provenance import is_url, without_credentials
@@ -38,7 +39,7 @@ def save(
         "spectrum" the curves of one spectrum and its fit. By default one spectrum is written as "spectrum",
         results as "tidy", and spectra without results as "wide".
     storage_options
-        For a `.zarr` at a URL such as `s3://bucket/result.zarr`: the options of its file system.
+        For a URL such as `s3://bucket/result.zarr`: the options of its file system.
     """
     suffix = output_suffix(path)
     require(layout is None or suffix == ".csv", f"layout is for .csv files, not {suffix}. Leave it out.")
@@ -53,6 +54,9 @@ def save(
         ds = ds[names]
     if suffix == ".zarr":
         save_zarr(ds, path, overwrite, storage_options)
+    elif storage_options:
+        with writing(Place.at(path, storage_options), overwrite):  # whose options the writer then finds
+            save(ds, path, overwrite, variables=variables, layout=layout)
     elif suffix == ".nc":
         from hyperspec.io.netcdf import save_netcdf
 
@@ -75,10 +79,6 @@ def output_suffix(path: str | os.PathLike[str]) -> str:
     """The suffix of an output, if it is one that can be written there."""
     require(isinstance(path, str | os.PathLike), f"The output must be a path, not {type(path).__name__}.")
     suffix = Path(without_credentials(os.fspath(path))).suffix.lower()
-    require(
-        suffix == ".zarr" or not is_url(path),
-        "Only a .zarr store can be saved to a URL. Save other formats to local paths, then upload them.",
-    )
     require(
         suffix in SUFFIXES,
         f"Cannot tell a format from the name {path}. End it in .zarr or .nc, "
