@@ -1,12 +1,15 @@
 """HoloViews with its Bokeh backend, set up so that a notebook fetches nothing from the network."""
 
 import sys
+from typing import Any
 
 import holoviews as hv
 import holoviews.plotting.bokeh
 import panel as pn
+from bokeh.models import UIElement
+from panel.io.notebook import patch_inline_stylesheets
 
-__all__ = ["hv", "pn", "prepare_notebook"]
+__all__ = ["OfflineRoot", "hv", "pn", "prepare_notebook"]
 
 if hv.Store.current_backend not in hv.Store.renderers:
     hv.Store.set_current_backend("bokeh")
@@ -22,3 +25,14 @@ def prepare_notebook() -> None:
         _prepared = True
         pn.config.inline = True  # type: ignore[misc]
         hv.extension("bokeh", inline=True, logo=False)
+
+
+class OfflineRoot(pn.Column):
+    """In a notebook, Panel would theme the parts that are drawn later, such as a tab, from its CDN."""
+
+    def _preprocess(self, root: Any, changed: Any = None, old_models: Any = None) -> None:
+        super()._preprocess(root, changed, old_models)
+        *_, comm = pn.state._views.get(root.ref["id"], [None])
+        if comm is not None:
+            for model in root.select({"type": UIElement}):
+                patch_inline_stylesheets(model)

@@ -15,6 +15,7 @@ _IMAGE_DIMS = (FRAME_DIMS, ("Y", "X"), ("row", "column"), ("row", "col"))
 _CONDITIONS = ("voltage", "temperature")
 LABEL_DIMS = ("peak", "other_peak", "peak_parameter", "found_peak", "compound", "phase", "component")
 _MOST_SLICES = 64
+_FOUND_PEAKS = 4  # the rest of that table is mostly padding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +72,9 @@ class Contents:
         layers = []
         for name, array in self.ds.data_vars.items():
             extra = _without(array.dims, self.spectral, *self.dims)
-            sizes = [array.sizes[dim] for dim in extra]
+            sizes = [
+                min(array.sizes[d], _FOUND_PEAKS) if d == "found_peak" else array.sizes[d] for d in extra
+            ]
             shown = is_numeric(array) and set(along) <= set(array.dims) and len(extra) <= 1
             if shown and (cubes or self.spectral not in array.dims) and math.prod(sizes) <= _MOST_SLICES:
                 for index in itertools.product(*map(range, sizes)):

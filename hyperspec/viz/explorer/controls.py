@@ -15,6 +15,8 @@ from hyperspec.viz.coordinates import place_text, positions
 from hyperspec.viz.fits import worst_first
 from hyperspec.viz.source import Source
 
+Hook = Callable[[Any, Any], None]
+
 _RANKED = 1000
 _RANKINGS = {"lowest R²": "r2", "largest residual": "rss"}
 _TABLE_STYLE = """
@@ -47,13 +49,22 @@ class Live:
         self._pipe.send(picture)
 
 
-def fitted_range(start: float, end: float) -> Callable[[Any, Any], None]:
+def fitted_range(start: float, end: float) -> Hook:
     """A hook that fits the y axis of a live plot to new values, and leaves x as it is zoomed."""
 
     def hook(plot: Any, element: Any) -> None:
         plot.state.y_range.update(start=start, end=end, reset_start=start, reset_end=end)
 
     return hook
+
+
+def shared_range(name: str) -> tuple[Hook, Hook]:
+    """Hooks that give a second plot a range of the first. One layout would do it, but collapses in tabs."""
+    shared: dict[str, Any] = {}
+    return (
+        lambda plot, element: shared.update({name: getattr(plot.state, name)}),
+        lambda plot, element: plot.state.update(**shared),
+    )
 
 
 class Cursor:

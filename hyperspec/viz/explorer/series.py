@@ -11,7 +11,7 @@ from hyperspec.viz import style
 from hyperspec.viz.backend import hv, pn
 from hyperspec.viz.contents import Layer
 from hyperspec.viz.coordinates import Span, edges, even_grid, extremes, nearest, positions, visible_spans
-from hyperspec.viz.explorer.controls import Cursor, Live, fitted_range, layer_choice, plot_pane
+from hyperspec.viz.explorer.controls import Cursor, Live, fitted_range, layer_choice, plot_pane, shared_range
 from hyperspec.viz.plots.curves import waterfall
 from hyperspec.viz.plots.elements import dimension, name_ticks
 from hyperspec.viz.plots.images import raster
@@ -59,19 +59,17 @@ class OverviewPanel:
         return raster(grid, {}, self._limits).opts(active_tools=["pan"])
 
     def _arrange(self) -> None:
-        """Two plots that share a range. As one layout they would collapse inside tabs."""
         name = self._beside.value
-        shared: dict[str, Any] = {}
+        lead, follow = shared_range("y_range")
         heat = (self._heat.plot * self._line).opts(
             width=470 if name else 600,
             invert_xaxis=style.runs_backwards(self._spectral),
-            hooks=[lambda plot, element: shared.update(y_range=plot.state.y_range)],
+            hooks=[lead],
             **_OPTIONS,
         )
         panes = [plot_pane(heat, "hs-heat-map", margin=0)]
         if name:
-            hooks = [lambda plot, element: plot.state.update(**shared)]
-            panes.append(plot_pane(self._condition(name).opts(hooks=hooks), "hs-condition", margin=0))
+            panes.append(plot_pane(self._condition(name).opts(hooks=[follow]), "hs-condition", margin=0))
         self._row.objects = panes
         self._draw_waterfall()
 

@@ -8,9 +8,19 @@ import xarray as xr
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv, pn
 from hyperspec.viz.coordinates import nearest, place_text, positions
-from hyperspec.viz.explorer.controls import Cursor, Live, WorstFits, fitted_range, plot_pane, text_pane
+from hyperspec.viz.explorer.controls import (
+    Cursor,
+    Live,
+    WorstFits,
+    fitted_range,
+    plot_pane,
+    shared_range,
+    text_pane,
+)
 from hyperspec.viz.fits import fit_summary, has_model, peak_table, spectrum_parts
 from hyperspec.viz.plots.curves import overlaid, residual
+
+_WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
 
 
 class SpectrumPanel:
@@ -23,6 +33,7 @@ class SpectrumPanel:
         self._fitted = has_model(self._source.ds)
         self._caption = text_pane("hs-caption", styles={"font-weight": "bold"})
         self._table = text_pane("hs-peaks", styles={"overflow-x": "auto"}, visible=self._fitted)
+        lead, self._follow_range = shared_range("x_range")
         self._plots = [Live(picture) for picture in self._point()]
         plot = self._plots[0].plot
         if self._dim in cursor.place:
@@ -30,16 +41,16 @@ class SpectrumPanel:
             cursor.on(hv.streams.Tap(source=line), self._tapped)  # an overlay would lose it when multiplied
             plot = plot * line
         options = style.spectrum_options(self._dim) | {"height": height, "toolbar": "right"}
+        options |= {"legend_position": "top", "legend_cols": 5, "legend_opts": {"margin": 2, "padding": 2}}
         if self._fitted:
-            above = plot.opts(**options | {"height": height - 130, "xaxis": None, "legend_position": "right"})
-            plot = (above + self._plots[1].plot).cols(1).opts(sizing_mode="stretch_width", toolbar="right")
-        else:
-            plot = plot.opts(legend_position="right", **options)
+            options |= {"height": height - 100, "xaxis": None, "hooks": [lead, _aligned]}
+        panes = [plot_pane(plot.opts(**options), "hs-spectrum", **_WIDE)]
+        panes += [plot_pane(live.plot, "hs-residual", **_WIDE) for live in self._plots[1:]]
         ranked = self._fitted and "r2" in self._source.ds and self._source.ds["r2"].size > 1
         self.view = pn.Column(
             *([WorstFits(cursor).view] if ranked else []),
             self._caption,
-            plot_pane(plot, "hs-spectrum", sizing_mode="stretch_width"),
+            *panes,
             self._table,
             sizing_mode="stretch_width",
             min_width=380,
@@ -83,7 +94,13 @@ class SpectrumPanel:
         above.get(0).opts(hooks=[fitted_range(*style.padded_limits(*shown))])
         if not self._fitted:
             return [above]
-        return [above, residual(parts).opts(hooks=[fitted_range(*style.padded_limits(parts["residual"]))])]
+        hooks = [fitted_range(*style.padded_limits(parts["residual"])), self._follow_range, _aligned]
+        return [above, residual(parts).opts(hooks=hooks, toolbar=None)]
+
+
+def _aligned(plot: Any, element: Any) -> None:
+    """Borders wide enough for any tick labels and the toolbar, so that the residual lines up with the fit."""
+    plot.state.update(min_border_left=90, min_border_right=36)
 
 
 def _extent(region: xr.DataArray, dim: Hashable) -> slice:

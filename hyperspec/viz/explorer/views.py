@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from hyperspec.viz.backend import pn, prepare_notebook
+from hyperspec.viz.backend import OfflineRoot, pn, prepare_notebook
 from hyperspec.viz.contents import Contents, Layer
 from hyperspec.viz.explorer.controls import Cursor, text_pane
 from hyperspec.viz.explorer.picture import PicturePanel
@@ -44,7 +44,7 @@ def explore(data: xr.Dataset | xr.DataArray) -> pn.Column:
     if not (left or trends or has_spectra):
         right.append(text_pane("hs-values", "".join(small_values(source.ds))))
     columns = [*left, pn.Column(*right, sizing_mode="stretch_width", min_width=380)]
-    return pn.Column(
+    return OfflineRoot(
         cursor.message, pn.Row(*columns, sizing_mode="stretch_width"), sizing_mode="stretch_width"
     )
 
