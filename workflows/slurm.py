@@ -7,6 +7,7 @@ interruption.
 """
 
 import argparse
+import os
 import sys
 
 from distributed import Client
@@ -34,6 +35,7 @@ def parse(arguments=None):
 
 def slurm_cluster(options):
     jobqueue = import_extra("dask_jobqueue", "cluster", "Running on Slurm")
+    os.makedirs("slurm-logs", exist_ok=True)
     return jobqueue.SLURMCluster(
         cores=options.cores,
         processes=max(options.cores // 4, 1),

@@ -20,13 +20,14 @@ from hyperspec.engine.claims import OutputInUseError
 from hyperspec.engine.cluster import ClusterError, active_client, wait_for_worker
 from hyperspec.engine.figures import key_figures
 from hyperspec.engine.identity import Job
+from hyperspec.engine.output import writing
 from hyperspec.engine.places import Place
 from hyperspec.engine.progress import reporting_to
 from hyperspec.engine.reading import is_whole_store, open_store
 from hyperspec.engine.recipe import Recipe
 from hyperspec.engine.run import checked_recipe, output_place, run_opened
 from hyperspec.errors import HyperspecError, require
-from hyperspec.provenance import is_url, without_credentials
+from hyperspec.provenance import input_paths, is_url, without_credentials
 
 SUMMARY_NAME = "summary.csv"
 
@@ -148,15 +149,16 @@ def _attempt(recipe: Recipe, source: str, output: Place, overwrite: bool) -> Row
     try:
         ds = open_dataset(source, **{key: _filled(value, source) for key, value in recipe.input.items()})
         job = Job.of_recipe(recipe.steps, recipe.keep, ds).digest(strict=False)
-        exists = is_whole_store(output)
-        if exists and open_store(output).attrs.get(_JOB_ATTR) == job:
-            row["status"] = "skipped"
-        else:
-            require(
-                overwrite or not exists,
-                f"{output} was made from another recipe, input or version. Replace it with --overwrite.",
-            )
-            run_opened(recipe, ds, output, overwrite, {_JOB_ATTR: job})
+        with writing(output, True, input_paths(ds)):  # first, or another job may finish it meanwhile
+            exists = is_whole_store(output)
+            if exists and open_store(output).attrs.get(_JOB_ATTR) == job:
+                row["status"] = "skipped"
+            else:
+                require(
+                    overwrite or not exists,
+                    f"{output} was made from another recipe, input or version. Replace it with --overwrite.",
+                )
+                run_opened(recipe, ds, output, overwrite, {_JOB_ATTR: job})
         results = key_figures(open_store(output))
     except OutputInUseError as error:
         row |= {"status": "running elsewhere", "message": str(error)}
