@@ -158,7 +158,7 @@ class Cursor:
 
         follow({dim})
         self.listen(follow)
-        self.watch(slider, lambda: self.move({dim: slider.value}))
+        self.watch(slider, lambda: self.move({dim: slider.value or 0}))
         return pn.Column(readout, slider, sizing_mode="stretch_width", min_width=220)
 
     def sliders(self, *excluded: Hashable) -> list[pn.Column]:
