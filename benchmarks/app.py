@@ -21,7 +21,8 @@ TARGET = 0.2  # seconds
 CENTRES = (1150, 1350, 1500, 1585, 1620)
 
 # Presses a key on a slider, and waits until a curve has new data and the frame after that has begun.
-MOVE = """(handle, [curve, key]) => new Promise((resolve) => {
+MOVE = """(handle, [curve, key]) => new Promise((resolve, reject) => {
+    setTimeout(() => reject(new Error(`${curve} did not follow`)), 30000)
     const source = Bokeh.documents[0].get_model_by_name(curve), signal = source.properties.data.change
     const start = performance.now()
     const changed = () => {
@@ -54,7 +55,7 @@ def seconds_to_follow(page, slider, curve, moves):
 
 
 def measure(page, moves):
-    page.wait_for_function("window.Bokeh?.documents[0]?.get_model_by_name('baseline').data.y.length")
+    page.wait_for_function("window.Bokeh?.documents[0]?.get_model_by_name('baseline')?.data.y.length")
     page.wait_for_timeout(2000)
     yield "baseline, log lambda", seconds_to_follow(page, ".step-baseline", "baseline", moves)
     page.locator(".pipeline select").select_option(label="Baseline correction and peak fitting")

@@ -160,9 +160,9 @@ def test_a_run_replaces_nothing(session, tmp_path):
 def test_a_result_is_marked_once_the_settings_move_on():
     page = Page(raman_series())
     page.running.run()
-    assert not page.results.stale.visible
+    assert page.results.stale.object == ""
     next(w for w in page.layout.select() if getattr(w, "label", "").startswith("log p")).value = -3
-    assert page.results.stale.visible
+    assert "Run again" in page.results.stale.object
 
 
 def test_a_table_too_large_for_the_browser_is_refused(session, monkeypatch):

@@ -9,6 +9,7 @@ from hyperspec.engine.recipe import Recipe, load_recipe
 from hyperspec.engine.step import all_steps
 from hyperspec.engine.workflows import shipped
 from hyperspec.simulate import txm_stack
+from hyperspec.viz.app.cards import Card
 from hyperspec.viz.app.page import Page
 from hyperspec.viz.app.settings import Settings, set_method
 from hyperspec.viz.app.values import parse_table, parse_value, show_value
@@ -124,11 +125,11 @@ def test_a_loaded_recipe_is_kept_whole(name, tmp_path):
     path = shipped().get(name, tmp_path / "unusual.toml")
     if name == "unusual":
         path.write_text(UNUSUAL)
-    page = Page(raman_series() if name != "unusual" else None)
+    page = Page()
     page.load_recipe(str(path))
     for card in page.cards:
         card.more.value = True
-    assert "Loaded" in page.messages.object or page.session.settings.input
+    assert "Loaded" in page.messages.object
     assert page.session.settings.recipe() == load_recipe(path)
 
 
@@ -151,8 +152,6 @@ def test_a_bad_recipe_leaves_the_settings(step):
 
 
 def test_every_step_gets_a_form_that_sets_nothing_by_itself():
-    from hyperspec.viz.app.cards import Card
-
     page = Page()
     for name in all_steps().keys() - {"fit_peaks"}:
         card = Card(page, {"use": name})

@@ -43,7 +43,7 @@ def download(page, name, path):
 def wait_for_curve(page, name, values):
     """Until the browser's own copy of a curve has these values."""
     script = """([name, values]) => {
-        const y = Bokeh.documents[0].get_model_by_name(name).data.y
+        const y = Bokeh.documents[0].get_model_by_name(name)?.data.y ?? []
         return y.length == values.length && values.every((v, i) => Math.abs(v - y[i]) < 1e-5)
     }"""
     page.wait_for_function(script, arg=[name, np.asarray(values, float).tolist()])

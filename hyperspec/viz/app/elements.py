@@ -18,7 +18,15 @@ _at_once = contextvars.ContextVar("at_once", default=False)
 _LEVELS = {"info": ("#e8f1fa", "#0072b2"), "warning": ("#fdf3dc", "#e69f00"), "error": ("#fde8e4", "#c62828")}
 
 
-class Text(pn.pane.HTML):
+class Html(pn.pane.HTML):
+    """With each new text Panel sends the style sheets again, which a notebook would fetch from a CDN."""
+
+    def _update(self, ref: str, model: Any) -> None:
+        properties = self._get_properties(model.document)
+        model.update(**{name: value for name, value in properties.items() if name != "stylesheets"})
+
+
+class Text(Html):
     """Text from anywhere, never read as markup."""
 
     def __init__(self, text: str = "", **params: Any) -> None:
@@ -37,21 +45,20 @@ def heading(text: str, **params: Any) -> Text:
     return Text(text, styles={"font-weight": "600", "font-size": "14px"}, align="center", **params)
 
 
-class Messages(pn.pane.HTML):
+class Messages(Html):
     """Notices, each in a box of its level's colour."""
 
     def __init__(self, **params: Any) -> None:
-        super().__init__("", disable_math=True, visible=False, **{**WIDE, **params})
+        super().__init__("", disable_math=True, sizing_mode="stretch_width", margin=(0, 4), **params)
 
     def say(self, notices: Iterable[Notice]) -> None:
-        boxes = "".join(map(_box, dict.fromkeys(notices)))
-        self.param.update(object=boxes, visible=bool(boxes))
+        self.object = "".join(map(_box, dict.fromkeys(notices)))
 
 
 def _box(notice: Notice) -> str:
     fill, edge = _LEVELS[notice.level]
     role = "alert" if notice.level == "error" else "status"
-    style = f"background:{fill};border-left:4px solid {edge};padding:4px 8px;margin-bottom:2px"
+    style = f"background:{fill};border-left:4px solid {edge};padding:4px 8px;margin:3px 0"
     style += ";white-space:pre-wrap;overflow-wrap:anywhere"
     return f'<div role="{role}" style="{style}">{html_text(notice.text)}</div>'
 

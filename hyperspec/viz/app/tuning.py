@@ -8,7 +8,7 @@ import xarray as xr
 
 from hyperspec.model import axis_values
 from hyperspec.viz import style
-from hyperspec.viz.app.elements import WIDE, Latest, Messages, Text, button, hint, watched
+from hyperspec.viz.app.elements import WIDE, Html, Latest, Messages, Text, button, hint, watched
 from hyperspec.viz.app.image import ImagePlot
 from hyperspec.viz.app.notices import Outcome
 from hyperspec.viz.app.plots import SpectrumPlots
@@ -40,7 +40,7 @@ class Tuning:
         self._frames = Latest(self._draw_images, lambda slow: None)
         self._busy = hint("Working…", visible=False, sizing_mode="fixed", width=70, height=16, align="center")
         self._where, self.messages = Text(align="center", css_classes=["position"]), Messages()
-        self._table = pn.pane.HTML(disable_math=True, css_classes=["fit-table"], stylesheets=[_TABLE], **WIDE)
+        self._table = Html(disable_math=True, css_classes=["fit-table"], stylesheets=[_TABLE], **WIDE)
         self._steppers, self._side = pn.Row(sizing_mode="stretch_width"), pn.Column(width=350, visible=False)
         self._sliders: dict[str, Any] = {}
         self._image: ImagePlot | None = None
