@@ -33,6 +33,8 @@ CASES = {
     "wide windows": Case(*EVEN, noise=2, window=60, widest=200, shift=15),
     "resolved": Case(EVEN[0], (10, 12, 8, 15, 10), EVEN[2], noise=2, window=20, widest=40),
     "merged": Case((1310, 1355, 1400, 1445, 1490), *EVEN[1:], noise=2, window=20, widest=80),
+    "merged and noisy": Case((1310, 1355, 1400, 1445, 1490), *EVEN[1:], noise=6, window=20, widest=80),
+    "centres at bounds": Case(*EVEN, noise=2, window=4, widest=80),
     "carbon": Case(*CARBON, noise=1.5, window=20, widest=120, shift=3),
     "noisy carbon": Case(*CARBON, noise=5, window=20, widest=120, shift=3),
     "vanishing peaks": Case(*EVEN, noise=2, window=30, widest=80, vanishing=True),

@@ -56,11 +56,13 @@ def per_spectrum(count, sample):
         "| 5 Lorentzians, 512 points | Peer | Ours, µs | Peer, µs | Ratio | Ours worse | Ours better | Of |"
     )
     print("|---" * 8 + "|")
-    compare("overlapping", ds, MAIN, peak_cases.bounded_curve_fit, 8 * sample)
+    compare("overlapping", ds, MAIN, peak_cases.bounded_curve_fit, 10 * sample)
     for peer in (peak_cases.minpack, peak_cases.with_lmfit):
         compare("overlapping", ds, MAIN, peer, sample)
     others = {name: (simulate(case, count // 4), case) for name, case in CASES.items() if case is not MAIN}
     others["after AsLS"] = hyperspec.baseline(simulate(MAIN, count // 4), **BASELINE), MAIN
+    carbon = CASES["carbon"]
+    others["carbon, cut by AsLS"] = simulate(carbon, count // 4).hs.baseline("asls", lam=1e6, p=0.01), carbon
     others["wrong shape"] = simulate(MAIN, count // 4, eta=0.5), MAIN
     for name, (data, case) in others.items():
         compare(name, data, case, peak_cases.bounded_curve_fit, sample)
@@ -131,6 +133,6 @@ if __name__ == "__main__":
         store_to_store(200 if arguments.small else 1000)
     else:
         with threadpool_limits(1):
-            per_spectrum(*((4000, 15) if arguments.small else (20_000, 125)))
+            per_spectrum(*((4000, 15) if arguments.small else (20_000, 100)))
         if not arguments.small:
             first_calls()

@@ -8,13 +8,13 @@ import numpy as np
 from hyperspec.kernels.jit import inline, inner_kernel, kernel
 from hyperspec.kernels.peak_normal import Problem, copy_into, evaluate, row_product
 from hyperspec.kernels.peak_shapes import SLOTS
-from hyperspec.kernels.peak_solver import CONVERGED, REJOINED, Work, covariance_root, minimize
+from hyperspec.kernels.peak_solver import CONVERGED, NEARLY_THERE, REJOINED, Work, covariance_root, minimize
 from hyperspec.kernels.peak_starts import restart_on_residual, sort_twins, start
 
 OK, AT_BOUND, NOT_CONVERGED, NO_DATA = range(1, 5)
 _BREADTHS = (0.0, 0.4, 0.85)  # the widths at which a weak peak is tried elsewhere
 _DISTINCT = 3e-5  # residual sums that differ by less are of one minimum
-_WEAK = 4.0  # standard errors of the height
+_WEAK, _UNSURE = 4.0, 8.0  # standard errors of the height
 
 
 class Search(NamedTuple):
@@ -42,15 +42,18 @@ def _structured(residual: np.ndarray, rss: float) -> bool:
 
 
 @inner_kernel
-def _doubt(problem: Problem, work: Work, values: np.ndarray, variance: float, weak: np.ndarray) -> bool:
-    """Compute the covariance and mark the weak peaks. Says whether there are any, or a bound is met."""
+def _doubt(problem: Problem, work: Work, values: np.ndarray, variance: float, weak: np.ndarray) -> int:
+    """Compute the covariance and mark the weak peaks. Returns how many more starts the fit calls for."""
     covariance_root(problem, work, values)
-    found = _at_bound(problem, values)
+    owed = 2 if _at_bound(problem, values) else 0
     for k in range(weak.size):
-        height = SLOTS * k
-        weak[k] = not values[height] ** 2 >= _WEAK**2 * variance * row_product(work.root, height, height)
-        found |= weak[k]
-    return found
+        height, error = (
+            abs(values[SLOTS * k]),
+            math.sqrt(variance * row_product(work.root, SLOTS * k, SLOTS * k)),
+        )
+        weak[k] = not height >= _WEAK * error
+        owed = max(owed, 2 if weak[k] else 1 if height < _UNSURE * error else 0)
+    return owed
 
 
 @inline
@@ -92,7 +95,7 @@ def _fit_one(
         # A rival is followed just far enough to be judged. Only the first fit and the winner are finished.
         finish = last or least == math.inf
         rival = math.inf if finish else least
-        tolerance, limit = (2e-8, search.max_iter // 2) if finish else (1e-5, search.max_iter // 4)
+        tolerance, limit = (NEARLY_THERE, search.max_iter // 2) if finish else (1e-5, search.max_iter // 4)
         rss, ending, steps = minimize(
             problem, work, values, rough, 1e-6 if last else 1e-2, limit, tolerance, best, rival
         )
@@ -101,16 +104,16 @@ def _fit_one(
         if finish:
             sort_twins(problem, values, work.trial)
             strength, limit = 1e-9 if ending == CONVERGED else 1e-3, search.max_iter - steps
+            never: Any = np.bool_(False)  # no literal, as for k
             rss, ending, _ = minimize(
-                problem, work, values, np.bool_(False), strength, limit, search.tolerance, best, math.inf
+                problem, work, values, never, strength, limit, search.tolerance, best, math.inf
             )
         if last or (ending != REJOINED and rss < least * (1 - _DISTINCT)):
             least, converged, finished = rss, ending == CONVERGED, finish
             copy_into(best, values)
-            if _doubt(problem, work, best, rss / freedom, weak) or not converged:
-                owed = 2
-            else:
-                owed = int(not finish or _structured(work.rows[-1, : x.size], rss))
+            owed = max(_doubt(problem, work, best, rss / freedom, weak), 0 if converged else 2)
+            if owed == 0 and (not finish or _structured(work.rows[-1, : x.size], rss)):
+                owed = 1
             if last:
                 break
             for other in range(count):

@@ -84,11 +84,7 @@ def evaluate(
 
 
 @inner_kernel
-def normal_equations(problem: Problem, values: np.ndarray, rows: np.ndarray, normal: np.ndarray) -> None:
-    """After `evaluate`: the lower triangle of J'J over the free slots, with J'r as one more row.
-
-    `normal` has three more rows and columns than there are free slots, for the overhang of the last tiles.
-    """
+def _fold_ties(problem: Problem, values: np.ndarray, rows: np.ndarray) -> None:
     for t in range(problem.tied.size - 1, -1, -1):
         slot = problem.tied[t]
         by_source, by_their_width, by_own_width = tie_derivatives(problem, values, slot)
@@ -96,6 +92,23 @@ def normal_equations(problem: Problem, values: np.ndarray, rows: np.ndarray, nor
         if problem.by_area[slot]:
             add_row(rows, problem.source[slot] + HWHM, by_their_width, slot)
             add_row(rows, slot + HWHM, by_own_width, slot)
+
+
+@inner_kernel
+def gradient(problem: Problem, values: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """After `evaluate`, in place of `normal_equations`: J'r alone."""
+    _fold_ties(problem, values, rows)
+    for a in range(problem.free.size):
+        out[a] = row_product(rows, problem.free[a], values.size)
+
+
+@inner_kernel
+def normal_equations(problem: Problem, values: np.ndarray, rows: np.ndarray, normal: np.ndarray) -> None:
+    """After `evaluate`: the lower triangle of J'J over the free slots, with J'r as one more row.
+
+    `normal` has three more rows and columns than there are free slots, for the overhang of the last tiles.
+    """
+    _fold_ties(problem, values, rows)
     free, residual = problem.free, values.size
     for a in range(0, free.size + 1, 3):  # tiles of three by three sums stay in registers
         a0, a1, a2 = _three_rows(free, a, residual)

@@ -12,12 +12,14 @@ from hyperspec.kernels.peak_normal import (
     apply_ties,
     copy_into,
     evaluate,
+    gradient,
     normal_equations,
     tie_derivatives,
 )
 from hyperspec.kernels.peak_shapes import CENTER, HWHM, SLOTS
 
 UNFINISHED, CONVERGED, REJOINED = range(3)
+NEARLY_THERE = 2e-8  # a tolerance after which one step usually finishes a fit
 _ROUGH_RESOLUTION = 1e-6  # the relative change of a residual sum that float32 can be trusted with
 
 
@@ -34,7 +36,7 @@ class Work(NamedTuple):
     shift: float  # taken off the rough axis, to spend its digits on the range
     normal: np.ndarray
     factor: np.ndarray
-    vectors: np.ndarray
+    vectors: np.ndarray  # scale, damping, step and two spare
     held: np.ndarray
     trial: np.ndarray
     root: np.ndarray
@@ -52,7 +54,7 @@ def workspace(problem: Problem, x: np.ndarray) -> Work:
         float(x[0] + x[-1]) / 2,
         np.zeros((size + 3, size + 3)),
         np.zeros((size, size)),
-        np.zeros((3, size)),
+        np.zeros((5, size)),
         np.zeros(size, np.bool_),
         np.zeros(slots),
         np.zeros((slots, size)),
@@ -61,7 +63,7 @@ def workspace(problem: Problem, x: np.ndarray) -> Work:
 
 def _aligned(count: int, length: int, kind: type) -> np.ndarray:
     """Zeros that start on a cache line, since a vector that straddles two takes twice as long to load."""
-    spare = np.zeros(count * length + 16, kind)
+    spare: np.ndarray = np.zeros(count * length + 16, kind)
     start = -spare.ctypes.data % 64 // spare.itemsize
     return spare[start : start + count * length].reshape(count, length)
 
@@ -148,6 +150,29 @@ def _bounded_step(problem: Problem, work: Work, values: np.ndarray) -> tuple[flo
     return fall - length, length
 
 
+@inner_kernel
+def _secant_update(problem: Problem, work: Work, values: np.ndarray) -> None:
+    """Correct the normal matrix by the change of the gradient over the last step (BFGS).
+
+    J'J lacks the curvature that the residual adds, so with weak or merged peaks it converges only slowly.
+    """
+    size, normal = problem.free.size, work.normal
+    step, change, expected = work.vectors[2], work.vectors[3], work.vectors[4]
+    gradient(problem, values, work.rough_rows, change)
+    seen = assumed = 0.0
+    for a in range(size):
+        change[a], normal[size, a] = normal[size, a] - change[a], change[a]
+        expected[a] = 0.0
+        for b in range(size):
+            expected[a] += normal[max(a, b), min(a, b)] * step[b]
+        seen, assumed = seen + change[a] * step[a], assumed + expected[a] * step[a]
+    if seen > 0.05 * assumed > 0:
+        for a in range(size):
+            gained, lost = change[a] / seen, expected[a] / assumed
+            for b in range(a + 1):
+                normal[a, b] += gained * change[b] - lost * expected[b]
+
+
 @inline
 def _near(values: np.ndarray, other: np.ndarray) -> bool:
     near = True
@@ -186,8 +211,11 @@ def minimize(
     size, normal, trial = problem.free.size, work.normal, work.trial
     scale, damping = work.vectors[0], work.vectors[1]
     rss, growth, moved = _residual_sum(problem, work, values, rough), 2.0, True
+    crawling = False
     for count in range(max_iter + 1):
-        if moved and rough:
+        if moved and rough and crawling:
+            _secant_update(problem, work, values)
+        elif moved and rough:
             normal_equations(problem, values, work.rough_rows, normal)
         elif moved:
             normal_equations(problem, values, work.rows, normal)
@@ -209,6 +237,9 @@ def minimize(
         if rough and predicted > 0 and max(predicted, abs(fall)) < _ROUGH_RESOLUTION * rss:
             fall = predicted  # the gradient still shows the way where the sum is lost in rounding
         moved = fall > 0
+        crawling = count >= 3 and fall < 2e-4 * rss
+        if count == 6 and tolerance <= NEARLY_THERE:
+            tolerance = min(tolerance, 1e-10)  # at this pace one more step would not finish the fit
         if moved:
             copy_into(values, trial)
             rss = new

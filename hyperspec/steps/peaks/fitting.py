@@ -160,7 +160,7 @@ def _draws(restarts: int, count: int) -> np.ndarray:
     """Where in its bounds each start puts each centre and width. NaN leaves the choice to the data."""
     draws = np.random.default_rng(0).uniform(0.02, 0.98, (restarts + 1, count, 2))
     draws[0] = np.nan
-    draws[1:2] = 0.5
+    draws[1:2] = 0.5, 0.75  # central and broad, which rarely ends in a poor minimum
     return draws
 
 
