@@ -132,7 +132,7 @@ def test_added_and_suggested_peaks_hold_the_true_ones():
         peaks.suggested_peaks(spectrum, suggested)
 
 
-def test_cancelling_keeps_the_earlier_result_and_leaves_no_output(session, tmp_path):
+def test_cancelling_keeps_the_earlier_result_and_the_run_can_be_repeated(session, tmp_path):
     session.use(session.read(raman_series(2000)))
     earlier = run(session)
     job = session.new_job(str(tmp_path / "new.zarr"))
@@ -142,8 +142,11 @@ def test_cancelling_keeps_the_earlier_result_and_leaves_no_output(session, tmp_p
         job.run()
     session.finish_job(None)
     assert 0 < job.progress[1] <= 0.3
-    assert list(tmp_path.iterdir()) == []
-    assert np.isfinite(earlier["signal"].values).all()
+    assert not (tmp_path / "new.zarr").exists()
+    expected = earlier["signal"].values
+    assert np.isfinite(expected).all()
+    np.testing.assert_array_equal(run(session, str(tmp_path / "new.zarr"))["signal"], expected)
+    assert list(session.workspace.path.iterdir()) == []
 
 
 def test_a_run_replaces_nothing(session, tmp_path):

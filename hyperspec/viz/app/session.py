@@ -109,11 +109,13 @@ class Session:
 
     def finish_job(self, result: Result | None) -> None:
         """Take the result, if the job gave one, in place of the last."""
-        self.job = None
-        if result is not None:
-            if self.result is not None and self.workspace.holds(self.result.path):
-                shutil.rmtree(self.result.path, ignore_errors=True)
-            self.result = result
+        job, self.job = self.job, None
+        if result is None:
+            spent = None if job is None else job.output
+        else:
+            spent, self.result = None if self.result is None else self.result.path, result
+        if spent is not None and self.workspace.holds(spent):
+            shutil.rmtree(spent.parent, ignore_errors=True)
 
     def result_is_current(self) -> bool:
         """Whether a run would now give the result that is held."""
