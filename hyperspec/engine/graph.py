@@ -1,7 +1,9 @@
 """Two kinds of marked layer in a Dask graph: arrays read from files, and checkpoints."""
 
 import dataclasses
+import functools
 import math
+import operator
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -13,6 +15,7 @@ from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.blockwise import blockwise
 from dask.highlevelgraph import HighLevelGraph, Layer
 from dask.layers import ArraySliceDep
+from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
 from hyperspec.engine.places import Place
@@ -95,6 +98,40 @@ def in_blocks(values: np.ndarray, chunks: Any) -> da.Array:
 def reading_layer(name: str, read: Reader, chunks: tuple[tuple[int, ...], ...]) -> Layer:
     axes = tuple(range(len(chunks)))
     return blockwise(read, name, axes, ArraySliceDep(chunks), axes, numblocks={}, _data_producer=True)
+
+
+def sliced(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """An array of one block, cut up. Unlike Dask's rechunk, the cuts fuse into the tasks that use them."""
+    name = f"slice-{tokenize(array.name, chunks)}"
+    axes, whole = tuple(range(array.ndim)), TaskRef((array.name, *[0] * array.ndim))
+    layer = blockwise(operator.getitem, name, axes, whole, None, ArraySliceDep(chunks), axes, numblocks={})
+    graph = HighLevelGraph.from_collections(name, layer, [array])
+    return da.Array(graph, name, chunks, meta=empty_meta(array.ndim, array.dtype))
+
+
+def picked(array: xr.DataArray, dim: str, indices: np.ndarray) -> xr.DataArray:
+    """`isel` at a few ascending indices, into one block along `dim` and by one task for each block."""
+    if array.chunks is None:
+        return array.isel({dim: indices})
+    data, axis = array.data, array.get_axis_num(dim)
+    starts = np.cumsum([0, *data.chunks[axis]])
+    owners = np.searchsorted(starts, indices, side="right") - 1
+    needed = np.unique(owners).tolist()
+    offsets = [(indices[owners == owner] - starts[owner]).tolist() for owner in needed]
+    name, pick = f"pick-{tokenize(data.name, axis, indices)}", functools.partial(_pick, offsets, axis)
+    chunks = (*data.chunks[:axis], (indices.size,), *data.chunks[axis + 1 :])
+    layer: dict[Any, Task] = {}
+    for index in np.ndindex(*map(len, chunks)):
+        keys = [(data.name, *index[:axis], owner, *index[axis + 1 :]) for owner in needed]
+        layer[name, *index] = Task((name, *index), pick, *map(TaskRef, keys))
+    graph = HighLevelGraph.from_collections(name, layer, [data])
+    coords = array.coords.to_dataset().isel({dim: indices}, missing_dims="ignore").coords
+    blocks = da.Array(graph, name, chunks, meta=empty_meta(data.ndim, data.dtype))
+    return xr.DataArray(blocks, coords, array.dims, attrs=array.attrs)
+
+
+def _pick(offsets: list[list[int]], axis: int, *blocks: np.ndarray) -> np.ndarray:
+    return np.concatenate([block.take(at, axis) for block, at in zip(blocks, offsets, strict=True)], axis)
 
 
 def is_lazy(ds: xr.Dataset) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.engine.blocks import Output, map_arrays, map_frames
-from hyperspec.engine.graph import checkpoint
+from hyperspec.engine.graph import checkpoint, picked
 from hyperspec.engine.stages import settle
 from hyperspec.engine.step import step
 from hyperspec.errors import require
@@ -77,6 +77,8 @@ def align(
     series = across if across in others and across != dim else None
     paths = {size: _path(small, dim, reference, series, size) for size, small in scales.items()}
     path = _at_best_scale(paths)
+    if series is not None and path.chunks is not None:
+        path = path.chunk(-1)  # each stack depends on all the others anyway, and one block takes fewer tasks
     path = checkpoint(path, "measuring drift")
     if crop:
         path = settle(path)["signal"].compute()
@@ -138,7 +140,7 @@ def _track(small: xr.DataArray, dim: str, binning: int) -> tuple[xr.DataArray, x
     chosen = np.unique(np.linspace(0, small.sizes[dim] - 1, _TEMPLATE_FRAMES).round().astype(int))
     template = map_arrays(
         _templates,
-        small.isel({dim: chosen}),
+        picked(small, dim, chosen),
         core=(dim, *FRAME_DIMS),
         outputs={"template": Output(FRAME_DIMS)},
     )["template"]
