@@ -1,6 +1,6 @@
 """Baselines by clipping, polynomials and geometry. Axes ascend, and points that are not finite are skipped.
 
-Each kernel gets `out` filled with NaN and `status` with NO_DATA, and leaves them so where it cannot work.
+Each kernel gets `status` filled with NO_DATA, and leaves it so, with `out` unset, where it cannot work.
 """
 
 import numpy as np

@@ -39,34 +39,32 @@ def noise_level(y: np.ndarray, scratch: np.ndarray) -> float:
         scratch[i] = abs(y[i] - 2.0 * y[i + 1] + y[i + 2])
     mean = np.inf
     for _ in range(5):
-        limit, total, count = 4.0 * mean, 0.0, 0.0
+        limit, total, count = 4.0 * mean, 0.0, 0
         for i in range(n):
             value = scratch[i]
             inside = value < limit
             total += value if inside else 0.0
-            count += 1.0 if inside else 0.0
-        previous, mean = mean, total / max(count, 1.0)
+            count += inside
+        previous, mean = mean, total / max(count, 1)
         if mean > 0.9 * previous:
             break
     return mean / _CLIPPED_MEAN
 
 
 @vector_kernel
-def over_subtraction(spectra: np.ndarray, baselines: np.ndarray, out: np.ndarray) -> None:
-    """The share of points below the baseline by over 3 noise levels plus 0.1 % of the mean distance to it."""
+def subtract(spectra: np.ndarray, baselines: np.ndarray, net: np.ndarray, share: np.ndarray) -> None:
+    """Also the share of points below the baseline by over 3 noise levels plus 0.1 % of the mean distance."""
     scratch = np.empty(spectra.shape[1])
     for row in range(len(spectra)):
-        y, z = spectra[row], baselines[row]
-        distance, size, count, below = 0.0, 0.0, 0.0, 0.0
+        y, z, rest = spectra[row], baselines[row], net[row]
+        allowance, count, below = 0.0, 0, 0
         for i in range(y.size):
-            gap, height = abs(y[i] - z[i]), abs(y[i])
-            finite = gap < np.inf
-            distance += gap if finite else 0.0
-            size += height if finite else 0.0
-            count += 1.0 if finite else 0.0
-        # The last term keeps rounding errors on noise-free data from counting.
-        limit = 3.0 * noise_level(y, scratch) + (1e-3 * distance + 1e-9 * size) / count
+            rest[i] = gap = y[i] - z[i]
+            finite = abs(gap) < np.inf
+            # The last term keeps rounding errors on noise-free data from counting.
+            allowance += abs(gap) + 1e-6 * abs(y[i]) if finite else 0.0
+            count += finite
+        limit = -3.0 * noise_level(y, scratch) - 1e-3 * allowance / count
         for i in range(y.size):
-            depth = z[i] - y[i]
-            below += 1.0 if (depth > limit) & (depth < np.inf) else 0.0
-        out[row] = below / count
+            below += (rest[i] < limit) & (rest[i] > -np.inf)
+        share[row] = below / count

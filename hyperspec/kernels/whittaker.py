@@ -8,67 +8,53 @@ one path serves every `lam`. The recursion is serial, so `LANES` spectra run sid
 
 import numpy as np
 
-from hyperspec.kernels.jit import kernel, vector_kernel
+from hyperspec.kernels.jit import kernel
+from hyperspec.kernels.lanes import LANES, if_greater, load, spread, store
 from hyperspec.kernels.rows import NO_DATA, NOT_CONVERGED, OK
 
 SMOOTH, ASLS, ARPLS, AIRPLS = range(4)
-LANES = 16
-# Fields of a row of the work array. Constant offsets show the compiler that they do not overlap.
+# Fields of the work array, which is (point, field, lane).
 # `_Z` holds the slope's offset on the way out, and the solution on the way back.
-_Y, _W, _Z, _BY_LEVEL, _BY_SLOPE, _WIDTH = (k * LANES for k in range(6))
-# Fields of the state: the cost so far is a z^2 + 2 b z s + c s^2 - 2 g z - 2 h s, for level z and slope s.
-_A, _B, _C, _G, _H = (k * LANES for k in range(5))
-_LEVEL, _SLOPE, _CHANGE, _NORM = _A, _B, _C, _G
+_Y, _W, _Z, _BY_LEVEL, _BY_SLOPE, _FIELDS = range(6)
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
 @kernel
-def _solve(work: np.ndarray, state: np.ndarray, lam: float, lanes: int) -> None:
+def _solve(work: np.ndarray, stiffness: float, p: float, moved: np.ndarray) -> None:
+    """With `p` above zero, also set the AsLS weights, and put their relative squared change in `moved`."""
     last = len(work) - 1
-    state[:] = 0.0
+    zero, one, lam = spread(0.0), spread(1.0), spread(stiffness)
+    # The cost so far is a z^2 + 2 b z s + c s^2 - 2 g z - 2 h s, for level z and slope s.
+    # The loop holds it in terms of the next point's level, and is arranged to work during the division.
+    a = c = load(work, 0, _W)
+    g = a * load(work, 0, _Y)
+    b, h, pivot = zero - a, zero - g, c + lam
     for i in range(last):
-        row = work[i]
-        for k in range(lanes):
-            a = state[_A + k] + row[_W + k]
-            g = state[_G + k] + row[_W + k] * row[_Y + k]
-            b = state[_B + k] - a
-            c = state[_C + k] - state[_B + k] - b
-            h = state[_H + k] - g
-            inverse = 1.0 / (c + lam)
-            by_level, by_slope = b * inverse, lam * inverse
-            row[_Z + k], row[_BY_LEVEL + k], row[_BY_SLOPE + k] = h * inverse, by_level, by_slope
-            state[_A + k] = a - b * by_level
-            state[_B + k] = b * by_slope
-            state[_C + k] = c * by_slope
-            state[_G + k] = g - h * by_level
-            state[_H + k] = h * by_slope
-    row = work[last]
-    for k in range(lanes):
-        a = state[_A + k] + row[_W + k]
-        g = state[_G + k] + row[_W + k] * row[_Y + k]
-        b, c, h = state[_B + k], state[_C + k], state[_H + k]
-        level = (g - h * (b / c)) / (a - b * (b / c))
-        state[_LEVEL + k], state[_SLOPE + k], row[_Z + k] = level, (h - b * level) / c, level
-    for i in range(last - 1, -1, -1):
-        row = work[i]
-        for k in range(lanes):
-            level = state[_LEVEL + k]
-            slope = row[_Z + k] - row[_BY_LEVEL + k] * level + row[_BY_SLOPE + k] * state[_SLOPE + k]
-            state[_LEVEL + k], state[_SLOPE + k], row[_Z + k] = level - slope, slope, level - slope
-
-
-@vector_kernel
-def _reweight_asls(work: np.ndarray, state: np.ndarray, p: float, lanes: int) -> None:
-    state[:] = 0.0
-    for i in range(len(work)):
-        row = work[i]
-        for k in range(lanes):
-            old = row[_W + k]
-            new = p if row[_Y + k] > row[_Z + k] else 1.0 - p
-            new = new if old > 0.0 else 0.0  # only a missing point has no weight
-            state[_CHANGE + k] += (new - old) * (new - old)
-            state[_NORM + k] += old * old
-            row[_W + k] = new
+        inverse, mixed = one / pivot, b * (b + lam)
+        by_level, by_slope, curved = b * inverse, lam * inverse, lam * (c - b) - mixed
+        store(work, i, _Z, h * inverse)
+        store(work, i, _BY_LEVEL, by_level)
+        store(work, i, _BY_SLOPE, by_slope)
+        weight = load(work, i + 1, _W)
+        total = a + weight
+        a, g = total - b * by_level, g + weight * load(work, i + 1, _Y) - h * by_level
+        b, c, h = mixed * inverse - total, curved * inverse + total, h * by_slope - g
+        pivot = curved * inverse + (total + lam)
+    b, c, h = b + a, (c + b) + (b + a), h + g
+    level = (g - h * (b / c)) / (a - b * (b / c))
+    slope = (h - b * level) / c
+    above, below, change, norm = spread(p), spread(1.0 - p), zero, zero
+    for i in range(last, -1, -1):
+        if i < last:
+            slope = load(work, i, _Z) + load(work, i, _BY_SLOPE) * slope - load(work, i, _BY_LEVEL) * level
+            level = level - slope
+        store(work, i, _Z, level)
+        if p > 0.0:
+            old = load(work, i, _W)  # only a missing point has no weight
+            new = if_greater(old, zero, if_greater(load(work, i, _Y), level, above, below), zero)
+            change, norm = change + (new - old) * (new - old), norm + old * old
+            store(work, i, _W, new)
+    store(moved, 0, 0, change / norm)
 
 
 @kernel
@@ -77,7 +63,7 @@ def _reweight_by_residual(work: np.ndarray, k: int, y: np.ndarray, method: int, 
     count, total, size = 0, 0.0, 0.0
     for i in range(y.size):
         if np.isfinite(y[i]):
-            residual = y[i] - work[i, _Z + k]
+            residual = y[i] - work[i, _Z, k]
             size += abs(y[i])
             count += residual < 0.0
             total += min(residual, 0.0)
@@ -85,36 +71,43 @@ def _reweight_by_residual(work: np.ndarray, k: int, y: np.ndarray, method: int, 
         return -1.0
     if method == AIRPLS:
         for i in range(y.size):
-            residual = y[i] - work[i, _Z + k]
+            residual = y[i] - work[i, _Z, k]
             below = np.isfinite(residual) and residual < 0.0
-            work[i, _W + k] = np.exp(min(iteration, 50) * residual / total) if below else 0.0
+            work[i, _W, k] = np.exp(min(iteration, 50) * residual / total) if below else 0.0
         return -total / size
     mean, squares, change, norm = total / count, 0.0, 0.0, 0.0
     for i in range(y.size):
-        residual = y[i] - work[i, _Z + k]
+        residual = y[i] - work[i, _Z, k]
         if np.isfinite(residual) and residual < 0.0:
             squares += (residual - mean) ** 2
     deviation = np.sqrt(squares / (count - 1)) if squares > 0.0 else _EPSILON
     for i in range(y.size):
         if np.isfinite(y[i]):
-            new = 1.0 / (1.0 + np.exp(2.0 * (y[i] - work[i, _Z + k] + mean) / deviation - 4.0))
-            change += (new - work[i, _W + k]) ** 2
-            norm += work[i, _W + k] ** 2
-            work[i, _W + k] = new
+            new = 1.0 / (1.0 + np.exp(2.0 * (y[i] - work[i, _Z, k] + mean) / deviation - 4.0))
+            change += (new - work[i, _W, k]) ** 2
+            norm += work[i, _W, k] ** 2
+            work[i, _W, k] = new
     return np.sqrt(change / norm)
 
 
 @kernel
-def _load(work: np.ndarray, k: int, y: np.ndarray) -> tuple[int, bool]:
-    """Put a spectrum in lane `k`. Returns the number of its finite points, and whether they are all equal."""
-    count, low, high = 0, np.inf, -np.inf
+def _needs_solving(y: np.ndarray) -> tuple[bool, float]:
+    """Not if under three points are finite (NaN), nor if they are all equal (their level)."""
+    count, level, flat = 0, np.nan, True
+    for value in y:
+        if np.isfinite(value):
+            flat &= count == 0 or value == level
+            count, level = count + 1, value
+            if count >= 3 and not flat:
+                return True, np.nan
+    return False, level if count >= 3 else np.nan
+
+
+@kernel
+def _fill_lane(work: np.ndarray, k: int, y: np.ndarray) -> None:
     for i in range(y.size):
-        if np.isfinite(y[i]):
-            work[i, _Y + k], work[i, _W + k] = y[i], 1.0
-            count, low, high = count + 1, min(low, y[i]), max(high, y[i])
-        else:
-            work[i, _Y + k], work[i, _W + k] = 0.0, 0.0
-    return count, low == high
+        finite = abs(y[i]) < np.inf
+        work[i, _Y, k], work[i, _W, k] = y[i] if finite else 0.0, 1.0 if finite else 0.0
 
 
 @kernel
@@ -130,41 +123,38 @@ def whittaker(
 ) -> None:
     """Solve, then reweight and solve up to `max_iter` times. A lane that is done takes the next spectrum."""
     count, points = spectra.shape
-    lanes = min(LANES, count)
-    work, state = np.zeros((points, _WIDTH)), np.zeros(5 * LANES)
-    held, solves = np.full(lanes, -1), np.zeros(lanes, np.int64)
+    size = points * _FIELDS * LANES
+    memory = np.zeros(size + LANES)
+    skip = -np.int64(memory.ctypes.data // 8) % LANES  # so that a field fills one cache line
+    work, moved = memory[skip : skip + size].reshape(points, _FIELDS, LANES), np.empty((1, 1, LANES))
+    held, solves = np.full(LANES, -1), np.zeros(LANES, np.int64)
     waiting, busy = 0, 0
     while True:
-        for k in range(lanes):
+        for k in range(LANES):
             while held[k] < 0 and waiting < count:
-                finite, flat = _load(work, k, spectra[waiting])
-                if finite < 3 or flat:  # reweighting a flat spectrum would chase rounding errors
-                    level = np.nan
-                    for value in spectra[waiting]:
-                        if finite >= 3 and np.isfinite(value):
-                            level = value
+                needed, level = _needs_solving(spectra[waiting])
+                if not needed:  # reweighting a flat spectrum would chase rounding errors
                     out[waiting] = level
-                    status[waiting] = NO_DATA if finite < 3 else OK
+                    status[waiting] = NO_DATA if np.isnan(level) else OK
                 else:
+                    _fill_lane(work, k, spectra[waiting])
                     held[k], solves[k], busy = waiting, 0, busy + 1
                 waiting += 1
         if busy == 0:
             return
-        _solve(work, state, lam, lanes)
-        if method == ASLS:
-            _reweight_asls(work, state, p, lanes)
-        for k in range(lanes):
+        _solve(work, lam, p if method == ASLS else 0.0, moved)
+        for k in range(LANES):
             index = held[k]
             if index < 0:
                 continue
             solves[k] += 1
             change = -1.0
             if method == ASLS:
-                change = np.sqrt(state[_CHANGE + k] / state[_NORM + k])
+                change = np.sqrt(moved[0, 0, k])
             elif method != SMOOTH:
                 change = _reweight_by_residual(work, k, spectra[index], method, solves[k])
             if change < tol or solves[k] > max_iter:
                 for i in range(points):
-                    out[index, i] = work[i, _Z + k]
+                    out[index, i] = work[i, _Z, k]
                 status[index] = OK if change < tol and np.isfinite(out[index, 0]) else NOT_CONVERGED
                 held[k], busy = -1, busy - 1

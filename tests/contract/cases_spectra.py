@@ -28,6 +28,7 @@ CASES = [
     Case("transmittance_to_absorbance", spectra, {"percent": True}),
     Case("average_repeats", spectra, {"dim": "x"}, per_spectrum=False),
     Case("resample", spectra, {"axis": list(range(420, 600, 3))}),
+    Case("integrate_band", spectra, {"window": (500, 540), "background": "linear"}),
     Case("calibrate_axis", spectra, {"measured": [520], "known": [520.7]}),
     Case("convert_axis", spectra, {"to": "wavelength", "source": 532}),
 ]

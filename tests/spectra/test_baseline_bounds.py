@@ -1,4 +1,4 @@
-"""Seeded awkward input through every baseline kernel, in a process that checks array bounds."""
+"""Seeded awkward input through every baseline and preparation kernel, with array bounds checked."""
 
 import os
 import subprocess
@@ -6,7 +6,8 @@ import sys
 
 SCRIPT = """
 import typing
-import numpy as np, xarray as xr, hyperspec
+import numba, numpy as np, pytest, xarray as xr, hyperspec
+from hyperspec.kernels.lanes import LANES, load, store
 from hyperspec.steps.spectra.baselines import Method
 
 rng = np.random.default_rng(0)
@@ -20,6 +21,22 @@ for points in (3, 4, 5, 8, 33):
         assert ds.hs.baseline(method).baseline_status.isin([1, 2, 3]).all()
     widest = (points - 1) // 2
     ds.hs.baseline("snip", half_window=widest, smooth_half_window=widest)
+    ds.hs.baseline("snip", half_window=widest, decreasing=True, lls=True)
+    ds.hs.baseline("modpoly", degree=points - 1)
+    ds.hs.baseline("shirley", end_points=2 * points)
+    assert (ds.hs.smooth("whittaker").signal.isnull().values | np.isfinite(values)).all()
+    for max_points in (1, 3, points) if points >= 5 else ():
+        result = ds.hs.despike(threshold=0.01, max_points=max_points)
+        assert not (result.signal.values > values).any() and (result.n_despiked >= 0).all()
+
+
+@numba.njit
+def past_the_end(work):
+    store(work, 0, 0, load(work, len(work), 0))
+
+
+with pytest.raises(IndexError):  # the vector loads are checked like any other
+    past_the_end(np.zeros((2, 1, LANES)))
 """
 
 

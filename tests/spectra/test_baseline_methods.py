@@ -99,11 +99,14 @@ def test_prisma_baseline_sums(data):
         assert total == pytest.approx(entry["baseline_sum"], rel=1e-8)
 
 
-def test_shirley_matches_avantage(data):
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("dim", ["binding_energy", "kinetic_energy"])
+def test_shirley_matches_avantage(data, dim, direction):
     book = pytest.importorskip("openpyxl").load_workbook(data / "xps/khervefitting/Hard_carbon_Thermo.xlsx")
     rows = [(row[0], row[2], row[6]) for row in list(book["O1s Scan"].values)[16:] if row[6]]
-    x, y, vendor = np.array(rows, float).T
-    result = dataset(y, x).hs.baseline("shirley", end_levels=(vendor[-1], vendor[0]))
+    x, y, vendor = np.array(rows, float)[::direction].T
+    x = x if dim == "binding_energy" else 1486.6 - x
+    result = dataset(y, x, dim).hs.baseline("shirley", end_levels=vendor[[x.argmin(), x.argmax()]])
     np.testing.assert_allclose(result.baseline[0], vendor, rtol=0, atol=2)
 
 
@@ -158,6 +161,24 @@ def test_over_subtraction_counts_points_beyond_the_noise():
     np.testing.assert_allclose(result.over_subtraction, [0, 0.2], atol=0.01)
 
 
+def test_a_run_on_lazy_data_warns_of_over_subtraction(tmp_path):
+    values = np.random.default_rng(2).normal(0, 1, (4, X.size))
+    values[1, 240:360] -= 30
+    hyperspec.save(dataset(values), tmp_path / "in.zarr")
+    recipe = tmp_path / "recipe.toml"
+    recipe.write_text('[[step]]\nuse = "baseline"\nmethod = "linear"\nend_points = 100')
+    with pytest.warns(HyperspecWarning, match="cuts into 25% of the spectra"):
+        hyperspec.run(recipe, tmp_path / "in.zarr", tmp_path / "out.zarr")
+
+
+@pytest.mark.parametrize("method", ["asls", "arpls", "airpls"])
+def test_a_spectrum_gives_the_same_bits_in_any_lane_and_batch(method):
+    values = noisy(500)
+    together = dataset(values).hs.baseline(method).baseline
+    for row in (0, 13, 499):
+        np.testing.assert_array_equal(dataset(values[row]).hs.baseline(method).baseline[0], together[row])
+
+
 @pytest.mark.parametrize("method", METHODS.split())
 def test_bad_spectra_affect_only_themselves(method):
     values = noisy()
@@ -188,6 +209,11 @@ def test_bad_spectra_affect_only_themselves(method):
 def test_bad_arguments(options, message):
     with pytest.raises(HyperspecError, match=message):
         dataset(noisy(1)).hs.baseline(**options)
+
+
+def test_end_points_beside_end_levels_are_named():
+    with pytest.warns(HyperspecWarning, match="end_points has no effect"):
+        dataset(noisy(1)).hs.baseline("shirley", end_levels=(80, 90), end_points=9)
 
 
 def test_an_unordered_axis_is_refused():

@@ -1,5 +1,6 @@
 """Preparation of spectra, and baselines."""
 
+from hyperspec.steps.spectra.axes import calibrate_axis, convert_axis
 from hyperspec.steps.spectra.baselines import baseline
 from hyperspec.steps.spectra.filters import despike, smooth
 from hyperspec.steps.spectra.intensity import (
@@ -8,7 +9,7 @@ from hyperspec.steps.spectra.intensity import (
     normalize,
     transmittance_to_absorbance,
 )
-from hyperspec.steps.spectra.sampling import calibrate_axis, convert_axis, resample, trim
+from hyperspec.steps.spectra.sampling import resample, trim
 
 __all__ = [
     "average_repeats",

@@ -14,7 +14,7 @@ from hyperspec.engine.step import step
 from hyperspec.errors import require, warn
 from hyperspec.kernels import baselines, rows, whittaker
 from hyperspec.model import describe_axis, flag_attrs, signal_of, spectral_dim, window_indices
-from hyperspec.steps.spectra.ordering import ascending_axis, kernel_input
+from hyperspec.steps.spectra.ordering import ascending_axis
 
 Method = Literal[
     "asls", "arpls", "airpls", "snip", "polynomial", "modpoly", "shirley", "linear", "rubberband", "tougaard"
@@ -23,8 +23,13 @@ Estimator = tuple[str, tuple[Any, ...]]
 """A kernel's name and arguments. Graphs hold the name, so that workers use their own compile cache."""
 
 OVER_SUBTRACTION_LIMIT = 0.05
+_LAZY_WARNING = {
+    "warn_above": OVER_SUBTRACTION_LIMIT,
+    "warning": "The baseline cuts into {share} of the spectra: over 5% of their points lie well below it. "
+    "See 'over_subtraction', and change the method or its parameters.",
+}
 # Spectra are taken a few at a time, so that their float64 copies stay small and in the processor's cache.
-_BATCH_VALUES = 2**18
+_BATCH_VALUES = 2**17
 
 
 @step
@@ -49,7 +54,8 @@ def baseline(
     """Estimate each spectrum's baseline and subtract it. NaN points have no weight.
 
     Adds `baseline`, `baseline_status` and `over_subtraction`, the share of points that end up more than three
-    noise levels below zero. Data in memory gives a warning where that share is above 5 %.
+    noise levels below zero. A share above 5 % gives a warning: at once for data in memory, and for lazy
+    data when the result is saved as a Zarr store. docs/baselines.md gives each method's paper.
 
     Parameters
     ----------
@@ -97,7 +103,7 @@ def baseline(
         "baseline_status": Output(
             (), np.int8, "1", "Status of the baseline", flag_attrs("not_converged", "no_data")
         ),
-        "over_subtraction": Output((), None, "1", "Share of points well below the baseline"),
+        "over_subtraction": Output((), None, "1", "Share of points well below the baseline", _LAZY_WARNING),
     }
     subtract = functools.partial(_subtract_baseline, estimator=estimator, order=order)
     result = map_spectra(subtract, signal, outputs=outputs)
@@ -199,6 +205,8 @@ def _shirley(
     tol: float = 1e-8,
 ) -> Estimator:
     require(end_levels is None or np.isfinite(end_levels).all(), "end_levels must be two finite numbers.")
+    if end_levels is not None and end_points != inspect.signature(baseline).parameters["end_points"].default:
+        warn("end_points has no effect, since end_levels fixes the levels. Leave it out.")
     levels = end_levels or (math.nan, math.nan)
     return "shirley", (x, min(end_points, x.size), levels, max_iter, tol)
 
@@ -243,15 +251,21 @@ def _subtract_baseline(spectra: np.ndarray, estimator: Estimator, order: slice) 
     name, arguments = estimator
     net, background = np.empty_like(spectra), np.empty_like(spectra)
     status, share = np.full(len(spectra), rows.NO_DATA, np.int8), np.empty(len(spectra))
-    size = max(_BATCH_VALUES // spectra.shape[1], whittaker.LANES)
+    size = max(_BATCH_VALUES // spectra.shape[1], 4 * whittaker.LANES)
+    # Fresh memory costs as much as the fit. So kernels work in the results, or in buffers that are reused.
+    direct = spectra.dtype == np.float64 and order.step == 1 and spectra.flags.writeable
+    buffers = np.empty((3, 0 if direct else min(size, len(spectra)), spectra.shape[1]))
     for start in range(0, len(spectra), size):
         batch = slice(start, start + size)
-        values = kernel_input(spectra[batch], order)
-        fit = np.full_like(values, np.nan)
+        values, fit, rest = spectra[batch], background[batch], net[batch]
+        if not direct:
+            values, fit, rest = buffers[:, : len(values)]
+            values[:] = spectra[batch, order]
         _KERNELS[name](values, *arguments, fit, status[batch])
-        rows.over_subtraction(values, fit, share[batch])
-        background[batch, order] = fit
-        np.subtract(values, fit, out=net[batch, order])
+        fit[status[batch] == rows.NO_DATA] = np.nan
+        rows.subtract(values, fit, rest, share[batch])
+        if not direct:
+            background[batch, order], net[batch, order] = fit, rest
     return net, background, status, share
 
 

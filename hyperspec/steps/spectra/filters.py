@@ -1,18 +1,26 @@
 """Smoothing and the removal of cosmic rays. Widths count points, and NaN points stay NaN."""
 
 import functools
-from collections.abc import Callable
-from typing import Literal
+import inspect
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from hyperspec.engine.blocks import Output, map_spectra
 from hyperspec.engine.step import step
-from hyperspec.errors import require
+from hyperspec.errors import require, warn
+from hyperspec.kernels.spikes import remove_spikes
 from hyperspec.kernels.whittaker import SMOOTH, whittaker
-from hyperspec.model import signal_of, spectral_dim
+from hyperspec.model import signal_of, spectral_dim, window_indices
 from hyperspec.steps.spectra.ordering import ascending_axis, kernel_input
+
+_SMOOTHING_PARAMETERS = {
+    "savgol": ("points", "degree"),
+    "gaussian": ("sigma",),
+    "median": ("points",),
+    "whittaker": ("lam",),
+}
 
 
 @step
@@ -25,36 +33,80 @@ def smooth(
     sigma: float = 1.0,
     lam: float = 10.0,
 ) -> xr.Dataset:
-    """Smooth by index: "savgol" takes `points` and `degree`, "median" `points`, "gaussian" `sigma` (in
-    points) and "whittaker" `lam`. Higher `points`, `sigma` or `lam` smooths more.
+    """Smooth each spectrum. Widths count points, so resample a very uneven axis first. NaN stays NaN.
+
+    Parameters
+    ----------
+    method
+        "savgol" (Savitzky and Golay, Anal. Chem. 36, 1627, 1964) keeps peak heights best. Also "gaussian",
+        "median" and "whittaker" (Eilers, Anal. Chem. 75, 3631, 2003).
+    points
+        savgol, median: the odd width of the window. Higher smooths more, and flattens narrower peaks.
+    degree
+        savgol: of the local polynomial. Higher smooths less.
+    sigma
+        gaussian: the standard deviation, in points. Higher smooths more.
+    lam
+        whittaker: the penalty on curvature. Higher smooths more.
     """
-    size = ascending_axis(ds, 3)[0].size
-    if method in ("savgol", "median"):
+    given = {"points": points, "degree": degree, "sigma": sigma, "lam": lam}
+    size, own = ascending_axis(ds, 3)[0].size, _SMOOTHING_PARAMETERS[method]
+    if "points" in own:
         require(points % 2 and 3 <= points <= size, f"points must be odd, from 3 to {size}, not {points}.")
-    require(method != "savgol" or 0 <= degree < points, f"degree must be from 0 to {points - 1}.")
-    require(0 < sigma <= size, f"sigma counts points: it must be above 0 and at most {size}.")
-    require(0 < lam < np.inf, "lam must be above 0 and finite.")
-    return _filtered(
-        ds, functools.partial(_smooth, method=method, points=points, degree=degree, sigma=sigma, lam=lam)
-    )
+    if "degree" in own:
+        require(0 <= degree < points, f"degree must be from 0 to {points - 1} (below points), not {degree}.")
+    require(0 < sigma <= size, f"sigma counts points: it must be above 0 and at most {size}, not {sigma:g}.")
+    require(0 < lam < np.inf, f"lam must be above 0 and finite, not {lam:g}.")
+    declared = inspect.signature(smooth).parameters
+    if foreign := [name for name in given if name not in own and given[name] != declared[name].default]:
+        warn(f"smooth: method {method!r} ignores {' and '.join(foreign)}. It takes {' and '.join(own)}.")
+    signal = signal_of(ds)
+    func = functools.partial(_smooth, method=method, points=points, degree=degree, sigma=sigma, lam=lam)
+    outputs = {"signal": Output((spectral_dim(ds),), attrs=signal.attrs)}
+    return ds.assign(map_spectra(func, signal, outputs=outputs))
 
 
 @step
-def despike(ds: xr.Dataset, *, threshold: float = 8.0, max_points: int = 2) -> xr.Dataset:
-    """Replace cosmic rays, up to `max_points` wide, by a straight line between their neighbours.
+def despike(
+    ds: xr.Dataset,
+    *,
+    threshold: float = 8.0,
+    max_points: int = 3,
+    peak_points: float = 2.0,
+    spare: list[tuple[float, float]] | None = None,
+) -> xr.Dataset:
+    """Replace cosmic rays by a straight line between their neighbours. Adds `n_despiked`, in points.
 
-    A spike jumps up from both neighbours by `threshold` noise levels, and by five times the next step
-    outwards. A real peak has flanks and so fails the second test. Two points at each end are not examined.
+    A real peak has flanks and a spike has none, so peaks at least `peak_points` wide at half height are left
+    alone, however tall. One spectrum cannot tell a narrower line from a spike: list those in `spare`.
+    Two points at each end are never changed.
+
+    Parameters
+    ----------
+    threshold
+        How many local noise levels a spike stands above both neighbours. Higher removes fewer.
+    max_points
+        The widest spike. Higher also finds long tracks.
+    peak_points
+        The full width at half height of the narrowest real peak, in points. Higher also removes rays that
+        have tails, and clips real peaks that are narrower.
+    spare
+        Windows that are never changed.
     """
-    size = ascending_axis(ds, 5)[0].size
-    require(threshold > 0, "threshold must be above 0.")
-    require(1 <= max_points <= size - 4, f"max_points must be from 1 to {size - 4}.")
-    return _filtered(ds, functools.partial(_despike, threshold=threshold, max_points=max_points))
-
-
-def _filtered(ds: xr.Dataset, func: Callable[[np.ndarray], np.ndarray]) -> xr.Dataset:
+    x, order = ascending_axis(ds, 5)
+    require(threshold > 0, f"threshold counts noise levels and must be above 0, not {threshold:g}.")
+    require(1 <= max_points <= x.size, f"max_points must be from 1 to {x.size}, not {max_points}.")
+    require(1 <= peak_points <= x.size, f"peak_points must be from 1 to {x.size}, not {peak_points:g}.")
+    spared = np.zeros(x.size, bool)
+    for window in spare or ():
+        spared[window_indices(ds, window, "spare")] = True
     signal = signal_of(ds)
-    outputs = {"signal": Output((spectral_dim(ds),), attrs=signal.attrs)}
+    limits = (spared[order].copy(), threshold, max_points, peak_points)
+    func = functools.partial(_despike, order=order, limits=limits)
+    outputs = {
+        "signal": Output((spectral_dim(ds),), attrs=signal.attrs),
+        "n_despiked": Output((), np.int32, "1", "Points replaced as cosmic rays"),
+    }
     return ds.assign(map_spectra(func, signal, outputs=outputs))
 
 
@@ -84,18 +136,8 @@ def _smooth(
     return np.where(np.isfinite(spectra), result, np.nan)
 
 
-def _despike(spectra: np.ndarray, threshold: float, max_points: int) -> np.ndarray:
-    values, finite = _bridged(spectra), np.isfinite(spectra)
-    steps = np.abs(np.diff(values))
-    # The median |difference| of white noise is 0.954 standard deviations.
-    noise = np.ma.median(np.ma.array(steps, mask=~(finite[:, 1:] & finite[:, :-1])), axis=1).filled(np.inf)
-    noise = np.where(noise > 0, noise, np.where(steps > 0, steps, np.inf).min(axis=1))[:, None] / 0.954
-    spike = np.zeros(values.shape, bool)
-    for width in range(1, max_points + 1):
-        runs = np.lib.stride_tricks.sliding_window_view(values, width + 4, axis=1)
-        jump = runs[..., 2:-2].min(axis=-1) - np.maximum(runs[..., 1], runs[..., -2])
-        flank = np.maximum(runs[..., 1] - runs[..., 0], runs[..., -2] - runs[..., -1])
-        found = (jump > threshold * noise) & (jump > 5 * flank)
-        for offset in range(2, width + 2):
-            spike[:, offset : offset + found.shape[1]] |= found
-    return np.where(finite, _bridged(np.where(spike, np.nan, values)), spectra)
+def _despike(spectra: np.ndarray, order: slice, limits: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
+    values, replaced = spectra[:, order].astype(np.float64, order="C"), np.empty(len(spectra), np.int32)
+    spared, threshold, max_points, peak_points = limits
+    remove_spikes(values, spared, threshold, max_points, peak_points, replaced)
+    return values[:, order], replaced

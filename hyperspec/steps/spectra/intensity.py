@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.engine.step import step
-from hyperspec.errors import require
-from hyperspec.model import axis_units, float_dtype, labelled, signal_of, spectral_dim, units_of
+from hyperspec.errors import require, suggest
+from hyperspec.model import Window, axis_units, float_dtype, labelled, signal_of, spectral_dim, units_of
 from hyperspec.steps.spectra.ordering import ascending_axis
-from hyperspec.steps.spectra.sampling import trim
+from hyperspec.steps.spectra.sampling import within
 
 
 @step
@@ -17,15 +17,17 @@ def normalize(
     ds: xr.Dataset,
     method: Literal["max", "area", "vector", "snv"] = "max",
     *,
-    window: tuple[float, float] | None = None,
+    window: Window | None = None,
 ) -> xr.Dataset:
     """Divide by the maximum, area or length, or ("snv") subtract the mean and divide by the deviation.
 
-    With `window`, these are taken in that reference band. The divisor is kept as `norm`; a spectrum is NaN
-    where it is not positive, or where an area has a NaN point.
+    With `window`, these are taken in that reference band, which for "max" may be one position. The divisor is
+    kept as `norm`. A spectrum becomes NaN where that is not positive, or where an area has a NaN point.
     """
     dim, signal = spectral_dim(ds), _floats(ds)
-    part = _floats(trim(ds, window) if window else ds).astype(np.float64)
+    band = ds if window is None else within(ds, window, 1 if method == "max" else 2)
+    part = _floats(band).astype(np.float64)
+    part = part.where(np.isfinite(part))
     if method == "area":
         norm = _area(part)
     elif method == "max":
@@ -43,27 +45,57 @@ def normalize(
 
 
 @step
-def integrate_band(ds: xr.Dataset, window: tuple[float, float], *, name: str = "band_area") -> xr.Dataset:
-    """Add the trapezoid area of the points in `window`, in either axis direction. A NaN point gives NaN."""
-    require(name != "signal" and name not in ds.coords, f"{name!r} is taken. Choose another name.")
-    return ds.assign({name: labelled(_area(_floats(trim(ds, window))), _area_units(ds), "Band area")})
+def integrate_band(
+    ds: xr.Dataset,
+    window: tuple[float, float],
+    *,
+    name: str = "band_area",
+    background: Literal["none", "linear"] = "none",
+) -> xr.Dataset:
+    """Add, as `name`, the trapezoid area of the points in `window`. A NaN point among them gives NaN.
+
+    The sign does not depend on the axis direction. With `background="linear"` it is the area above the line
+    through the first and the last of those points.
+    """
+    require(
+        name and name != "signal" and name not in {*ds.coords, *ds.dims},
+        f"name={name!r} is empty or taken by the data. Choose another name.",
+    )
+    area = _area(_floats(within(ds, window, 2)), background == "linear")
+    return ds.assign({name: labelled(area, _area_units(ds), "Band area")})
 
 
 @step
-def transmittance_to_absorbance(ds: xr.Dataset, *, percent: bool) -> xr.Dataset:
-    """`-log10(T)`, NaN where T is not positive. `percent` says whether T runs to 100 rather than to 1."""
-    signal = _floats(ds)
-    require(ds.signal.attrs.get("quantity") != "absorbance", "signal is absorbance already. Omit this step.")
+def transmittance_to_absorbance(ds: xr.Dataset, *, percent: bool | None = None) -> xr.Dataset:
+    """`-log10(T)`, NaN where T is not positive.
+
+    `percent` says whether T runs to 100 rather than to 1. It is needed only where the file did not say.
+    """
+    signal, labels = _floats(ds), ds.signal.attrs
+    kinds = {str(labels.get(key)).lower() for key in ("quantity", "long_name")}
+    require("absorbance" not in kinds, "signal is absorbance already. Omit this step.")
+    in_percent = units_of(signal) in ("%", "percent")
+    if percent is None:
+        require(
+            in_percent or (labels.get("units") == "1" and kinds & {"transmittance", "transmission"}),
+            "The data does not say how it is scaled. Set percent: true if it runs to 100, false if to 1.",
+        )
+        percent = in_percent
+    require(percent or not in_percent, "signal is in %, but percent is false. Leave percent out.")
     absorbance = -xr.ufuncs.log10(signal.where(signal > 0) / (100 if percent else 1))
     return ds.assign(signal=labelled(absorbance, "1", "Absorbance", quantity="absorbance"))
 
 
 @step
 def average_repeats(ds: xr.Dataset, dim: str) -> xr.Dataset:
-    """The mean over `dim`, with `signal_std`, `signal_stderr` and `n_repeats`. Drops all else on `dim`."""
+    """The mean over `dim`, with `signal_std`, `signal_stderr` and `n_repeats`. Drops all else on `dim`.
+
+    NaN points are left out. The deviation divides by n - 1, so it is NaN where there is a single repeat.
+    """
     signal = _floats(ds)
     others = [other for other in signal.dims if other != spectral_dim(ds)]
-    require(dim in others, f"dim must be one of {others}, not {dim!r}.")
+    require(others, "signal is a single spectrum. Open the repeats together, as a folder or a list of files.")
+    require(dim in others, f"signal has no dimension {dim!r} of repeats. {suggest(dim, others)}")
     count, units = signal.count(dim), units_of(ds.signal)
     mean = signal.astype(np.float64).sum(dim) / count.where(count > 0)
     std = (((signal - mean) ** 2).sum(dim) / (count - 1).where(count > 1)) ** 0.5
@@ -80,11 +112,13 @@ def _floats(ds: xr.Dataset) -> xr.DataArray:
     return signal.astype(float_dtype(signal.dtype), copy=False).assign_attrs(spectral_dim=spectral_dim(ds))
 
 
-def _area(part: xr.DataArray) -> xr.DataArray:
+def _area(part: xr.DataArray, above_chord: bool = False) -> xr.DataArray:
     dim, (x, order) = spectral_dim(part), ascending_axis(part.to_dataset(name="signal"))
-    weights = np.convolve(np.diff(x), [0.5, 0.5])[order]
-    return (part * xr.DataArray(weights, dims=dim)).sum(dim, skipna=False)
+    weights = np.convolve(np.diff(x), [0.5, 0.5])
+    if above_chord:
+        weights[[0, -1]] -= (x[-1] - x[0]) / 2
+    return (part * xr.DataArray(weights[order], dims=dim)).sum(dim, skipna=False)
 
 
 def _area_units(ds: xr.Dataset) -> str:
-    return f"{units_of(ds.signal)} {axis_units(ds)}"
+    return " ".join(units for units in (units_of(ds.signal), axis_units(ds)) if units != "1") or "1"
