@@ -1,6 +1,8 @@
 """`apply_background`: subtract a learned background, spectrum by spectrum."""
 
 import functools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -70,25 +72,45 @@ def subtract_model(ds: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
     return earlier_model_dropped.assign({**results, **learned}).assign_coords(labels)
 
 
-def _separate(
+class Solved(NamedTuple):
+    """A few spectra with NaN where they are left out, their activations over sigma, and their last E step."""
+
+    rows: slice
+    spectra: np.ndarray
+    u: np.ndarray
+    points: np.ndarray
+    sums: np.ndarray
+    too_few: np.ndarray
+
+
+def solved_blocks(
     spectra: np.ndarray, components: np.ndarray, sigma: float, a: float, share: float, dead_floor: float
-) -> tuple[np.ndarray, ...]:
+) -> Iterator[Solved]:
+    """Find each spectrum's activations from that spectrum alone."""
     from hyperspec.kernels.dead_points import blank_dead_points
 
-    count, rank = len(spectra), len(components)
     unknown, shapes = np.isnan(components[0]), np.nan_to_num(components)
     least_squares = np.linalg.pinv(shapes, 1e-6)
-    net, baseline, probability = (np.empty_like(spectra) for _ in range(3))
-    activation, misfit, status = np.empty((count, rank)), np.empty(count), np.empty(count, np.uint8)
-    for start in range(0, count, BLOCK_ROWS):
+    for start in range(0, len(spectra), BLOCK_ROWS):
         rows = slice(start, start + BLOCK_ROWS)
-        block = spectra[rows].astype(np.float64)
+        block = spectra[rows].astype(np.float64, order="C")
         blank_dead_points(block, dead_floor)
         block[:, unknown] = np.nan
         scaled = block / sigma
         u = without_gaps(scaled) @ least_squares
         points, sums = improved_block(scaled, shapes, u, a, share, _MAX_STEPS)
-        too_few = sums[:, 0] < POINTS_PER_COMPONENT * rank
+        yield Solved(rows, block, u, points, sums, sums[:, 0] < POINTS_PER_COMPONENT * len(components))
+
+
+def _separate(
+    spectra: np.ndarray, components: np.ndarray, sigma: float, a: float, share: float, dead_floor: float
+) -> tuple[np.ndarray, ...]:
+    count, rank = len(spectra), len(components)
+    net, baseline, probability = (np.empty_like(spectra) for _ in range(3))
+    activation, misfit, status = np.empty((count, rank)), np.empty(count), np.empty(count, np.uint8)
+    for rows, block, u, points, sums, too_few in solved_blocks(
+        spectra, components, sigma, a, share, dead_floor
+    ):
         u[too_few] = np.nan
         activation[rows] = u * sigma
         baseline[rows] = background = activation[rows] @ components

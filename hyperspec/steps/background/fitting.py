@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -32,13 +33,19 @@ class Fit:
 
 @dataclasses.dataclass(frozen=True)
 class _Pass:
-    """What one pass over the spectra found. Only the activations grow with their number."""
+    """What one pass over the spectra found, in units of the noise. No sum grows with their number."""
 
     state: State
     objective: float
     sums: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray
+    amounts: np.ndarray
+    gram: np.ndarray
+
+
+Sweep = Callable[[State], tuple[State, np.ndarray]]
+"""One pass: the state with better activations, and the total of `block_sums` over all spectra."""
 
 
 def improved_block(
@@ -53,27 +60,29 @@ def improved_block(
 
 
 def fit_model(
-    spectra: np.ndarray, filled: np.ndarray, groups: list[Group], prior: float, max_iter: int, tol: float
+    start: State, sweep: Sweep, groups: list[Group], prior: float, max_iter: int, tol: float
 ) -> Fit:
-    """Learn from `spectra`, of which `filled` is a copy without NaN. `prior` is inf for none."""
-    current = _one_pass(spectra, _start(filled, np.isnan(spectra), groups), prior)
+    """Climb from `start`. `prior` is inf for none."""
+    current = _unpacked(*sweep(start), prior)
     objective, calm = [current.objective], 0
     while calm < 2 and len(objective) < max_iter:
         for proposal in _proposals(current, groups, prior):
-            trial = _one_pass(spectra, proposal, prior)
+            trial = _unpacked(*sweep(proposal), prior)
             if trial.objective >= current.objective:
                 current = trial
                 break
+        else:
+            calm = 1  # not even the EM step gains, and a second try would find the same
         calm = calm + 1 if current.objective - objective[-1] < tol else 0
         objective.append(current.objective)
-    return Fit(_canonical(current.state, groups), objective, calm == 2)
+    return Fit(_canonical(current, groups), objective, calm == 2)
 
 
 def _slices(sizes: list[int]) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))
 
 
-def _start(filled: np.ndarray, missing: np.ndarray, groups: list[Group]) -> State:
+def first_state(filled: np.ndarray, missing: np.ndarray, groups: list[Group]) -> State:
     """Truncated SVDs of spectra whose peaks are cut down to the fit, again and again."""
     clipped, fit = filled, np.zeros_like(filled)
     amounts = [np.zeros((len(filled), group.rank)) for group in groups]
@@ -92,20 +101,39 @@ def _start(filled: np.ndarray, missing: np.ndarray, groups: list[Group]) -> Stat
     return State(np.hstack(amounts), np.vstack(shapes), sigma, 0.2 / sigma, 0.1)
 
 
-def _one_pass(spectra: np.ndarray, state: State, prior: float) -> _Pass:
+def sweep_sample(spectra: np.ndarray, state: State) -> tuple[State, np.ndarray]:
+    """The `Sweep` over spectra in memory, whose activations are kept and take one step."""
     sigma, components = state.sigma, np.ascontiguousarray(state.components)
-    rank, size = components.shape
     activations = np.ascontiguousarray(state.activations / sigma)
-    sums, gradient, curvature = np.zeros(6), np.zeros((rank, size)), np.zeros((rank * rank, size))
+    total = np.zeros(sums_size(components))
     for start in range(0, len(spectra), BLOCK_ROWS):
         block, u = spectra[start : start + BLOCK_ROWS] / sigma, activations[start : start + BLOCK_ROWS]
-        points, totals = improved_block(block, components, u, state.rate * sigma, state.share, 1)
-        sums += totals.sum(axis=0)
-        gradient += u.T @ points[:, 0]
-        curvature += (u[:, :, None] * u[:, None, :]).reshape(len(u), -1).T @ points[:, 1]
-    objective = (sums[4] - (sigma / prior) ** 2 / 2) / sums[0] - np.log(sigma)
-    state = dataclasses.replace(state, activations=activations * sigma)
-    return _Pass(state, float(objective), sums, gradient, curvature.reshape(rank, rank, size))
+        total += block_sums(u, *improved_block(block, components, u, state.rate * sigma, state.share, 1))
+    return dataclasses.replace(state, activations=activations * sigma), total
+
+
+def block_sums(u: np.ndarray, points: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """The sums of a `_Pass` over some spectra, in one row."""
+    pairs = (u[:, :, None] * u[:, None, :]).reshape(len(u), u.shape[1] ** 2)
+    parts = (totals.sum(axis=0), u.T @ points[:, 0], pairs.T @ points[:, 1], u.sum(axis=0), u.T @ u)
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def sums_size(components: np.ndarray) -> int:
+    return sum(map(math.prod, _sums_shapes(components)))
+
+
+def _sums_shapes(components: np.ndarray) -> list[tuple[int, ...]]:
+    rank, size = components.shape
+    return [(6,), (rank, size), (rank, rank, size), (rank,), (rank, rank)]
+
+
+def _unpacked(state: State, total: np.ndarray, prior: float) -> _Pass:
+    shapes = _sums_shapes(state.components)
+    places = _slices([math.prod(shape) for shape in shapes])
+    sums, *others = (total[place].reshape(shape) for place, shape in zip(places, shapes, strict=True))
+    objective = (sums[4] - (state.sigma / prior) ** 2 / 2) / sums[0] - np.log(state.sigma)
+    return _Pass(state, float(objective), sums, *others)
 
 
 def _proposals(last: _Pass, groups: list[Group], prior: float) -> Iterator[State]:
@@ -119,8 +147,7 @@ def _proposals(last: _Pass, groups: list[Group], prior: float) -> Iterator[State
     share = float(np.clip(signals / count, 1e-6, 0.5))
     updated = dataclasses.replace(state, sigma=sigma, rate=rate, share=share)
     yield _moved(updated, groups, last.gradient, last.curvature)
-    u = state.activations / state.sigma
-    cautious = _moved(updated, groups, last.gradient, (u.T @ u)[:, :, None])
+    cautious = _moved(updated, groups, last.gradient, last.gram[:, :, None])
     yield cautious
     # The limit on the rate can make even the EM step lose. With the rate held, it cannot.
     yield dataclasses.replace(cautious, rate=state.rate)
@@ -148,11 +175,12 @@ def _moved(state: State, groups: list[Group], gradient: np.ndarray, curvature: n
     return dataclasses.replace(state, activations=activations, components=components)
 
 
-def _canonical(state: State, groups: list[Group]) -> State:
+def _canonical(last: _Pass, groups: list[Group]) -> State:
     """Only the product is identified: order each group by strength, with positive mean activations."""
+    state = last.state
     activations, components = state.activations.copy(), state.components.copy()
     for rows in _slices([group.rank for group in groups]):
-        axes = principal_axes(activations[:, rows])[1]
-        axes = axes * np.where(activations[:, rows].sum(axis=0) @ axes < 0, -1, 1)
+        axes = np.linalg.eigh(last.gram[rows, rows])[1][:, ::-1]
+        axes = axes * np.where(last.amounts[rows] @ axes < 0, -1, 1)
         activations[:, rows], components[rows] = activations[:, rows] @ axes, axes.T @ components[rows]
     return dataclasses.replace(state, activations=activations, components=components)

@@ -8,6 +8,7 @@ from hyperspec.errors import require
 
 _EIGENVALUE_CUTOFF = 1e-6
 _MAX_SMOOTH_SHAPES = 1500
+_PEAK_POINTS = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,16 +66,41 @@ def with_chosen_ranks(groups: list[Group], spectra: np.ndarray) -> list[Group]:
     smooth = [i for i, group in enumerate(groups) if group.kind == "smooth"]
     smooth.sort(key=lambda i: -groups[i].basis.shape[1])
     chosen, taken = list(groups), 0
+    versions = (spectra, _without_peaks(spectra, groups)) if smooth else ()
     for place, i in enumerate(smooth):
         others = [g.basis for k, g in enumerate(groups) if k not in smooth[: place + 1]]
         basis = groups[i].basis
         if others:
             covered = span(np.hstack(others), 1e-6)
             basis = span(basis - covered @ (covered.T @ basis), 1e-3)
-        rank = max(_supported_rank(spectra @ basis, groups[i].rank + taken) - taken, 1)
+        rank = groups[i].rank + taken
+        for version in versions:  # peaks, or the holes that they leave, can only add to the rank
+            rank = _supported_rank(version @ basis, rank)
+        rank = max(rank - taken, 1)
         chosen[i] = dataclasses.replace(groups[i], rank=rank)
         taken += rank
     return chosen
+
+
+def _without_peaks(spectra: np.ndarray, groups: list[Group]) -> np.ndarray:
+    """Each spectrum with its peaks replaced by the best that all groups' shapes can do for it alone.
+
+    Where every spectrum has peaks, no half of them is clean enough to show the rank.
+    """
+    from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+    basis = span(np.hstack([group.basis for group in groups]), 1e-6)
+    cleaned = spectra.copy()
+    for start in range(0, len(spectra), 64):
+        measured, rows = spectra[start : start + 64], cleaned[start : start + 64]
+        for _ in range(6):
+            fit = rows @ basis @ basis.T
+            peaks = uniform_filter1d(measured - fit, _PEAK_POINTS) > 3 / np.sqrt(_PEAK_POINTS)
+            peaks = maximum_filter1d(peaks, 2 * _PEAK_POINTS - 1)  # with their feet
+            rows[:] = np.where(peaks, fit, measured)
+            for _ in range(3):
+                np.copyto(rows, rows @ basis @ basis.T, where=peaks)
+    return cleaned
 
 
 def _supported_rank(coefficients: np.ndarray, bound: int) -> int:

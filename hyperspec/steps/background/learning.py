@@ -1,18 +1,25 @@
 """`learn_background`: multi-component background learning (MCBL)."""
 
+import functools
+from typing import Literal
+
 import numpy as np
 import xarray as xr
 
+from hyperspec.engine.learning import learned
+from hyperspec.engine.stages import settle
 from hyperspec.engine.step import step
 from hyperspec.engine.threads import single_threaded_blas
 from hyperspec.errors import require, warn
 from hyperspec.model import axis_values, signal_of, window_indices
 from hyperspec.steps.background.application import POINTS_PER_COMPONENT, subtract_model
-from hyperspec.steps.background.fitting import fit_model
+from hyperspec.steps.background.collection import collection_sweep
+from hyperspec.steps.background.fitting import first_state, fit_model, sweep_sample
 from hyperspec.steps.background.groups import Group, smooth_basis, span, window_basis, with_chosen_ranks
 from hyperspec.steps.background.sample import draw_rows, usable_sample, without_gaps
 from hyperspec.steps.background.saved import model_dataset, on_axis_of
 
+_DEFAULT_RANK, _DEFAULT_WINDOW_RANK = 16, 2
 _SPECTRA_PER_COMPONENT = 2
 _MAX_UNKNOWNS = 8000  # the matrix of the component step then takes 0.5 GB
 
@@ -21,14 +28,15 @@ _MAX_UNKNOWNS = 8000  # the matrix of the component step then takes 0.5 GB
 def learn_background(
     ds: xr.Dataset,
     *,
-    rank: int | list[int] = 16,
+    rank: int | list[int] = _DEFAULT_RANK,
     length_scale: float | list[float] | None = None,
     windows: list[tuple[float, float]] | None = None,
-    window_rank: int = 2,
+    window_rank: int = _DEFAULT_WINDOW_RANK,
     basis: xr.DataArray | None = None,
     basis_rank: int | None = None,
     exact_rank: bool = False,
     noise_prior: float | None = None,
+    learn_on: Literal["sample", "all"] = "sample",
     sample_size: int = 4000,
     seed: int = 0,
     max_iter: int = 200,
@@ -36,7 +44,7 @@ def learn_background(
 ) -> xr.Dataset:
     """Learn the background from all spectra together, subtract it, and say where there is signal.
 
-    This is multi-component background learning (Ament et al., npj Computational Materials, 2019). The model
+    This is multi-component background learning (Ament et al., npj Comput. Mater. 5, 77, 2019). The model
     is learned when the step is called, on up to `sample_size` spectra drawn with `seed`. The rest is lazy.
 
     - `length_scale`: in axis units, wider than the peaks. Raising it stiffens the smooth components. A list
@@ -47,6 +55,8 @@ def learn_background(
     - `basis`, `basis_rank`: known background spectra on the same axis, and how many combinations of them to
       learn (all by default).
     - `noise_prior`: the scale of a half-normal prior on the noise, in intensity units.
+    - `learn_on`: "all" goes on from the sample's model and rank to learn on every spectrum, out of core. Each
+      iteration is then one pass over the data, which costs about as much as applying the model.
     - `max_iter`, `tol`: learning ends when the mean log-likelihood twice gains less than `tol`. Reaching
       `max_iter` first gives a warning.
 
@@ -75,24 +85,43 @@ def learn_background(
             *_window_group(ds, windows, window_rank),
         ]
     require(groups, "Give length_scale: the width, in axis units, over which the background is smooth.")
-    asked = sum(group.rank for group in groups)
-    _require_spectra(min(signal.size // axis_values(ds).size, sample_size), asked)
-    sample = usable_sample(draw_rows(signal, sample_size, seed), POINTS_PER_COMPONENT * asked)
-    _require_spectra(len(sample.spectra), asked)
-    with single_threaded_blas():
-        filled = without_gaps(sample.spectra)
-        if not exact_rank:
-            groups = with_chosen_ranks(groups, filled)
-        unknowns = sum(group.rank * group.basis.shape[1] for group in groups)
-        require(
-            unknowns <= _MAX_UNKNOWNS,
-            f"The components have {unknowns} unknowns, and the limit is {_MAX_UNKNOWNS}. "
-            "Raise length_scale, narrow the windows or lower the ranks.",
-        )
-        fit = fit_model(sample.spectra, filled, groups, (noise_prior or np.inf) / sample.scale, max_iter, tol)
-    if not fit.converged:
+    asked, count = sum(group.rank for group in groups), signal.size // axis_values(ds).size
+    _require_spectra(min(count, sample_size), asked)
+    if rank != _DEFAULT_RANK and length_scale is None:
+        warn("learn_background: rank is ignored without length_scale. For a basis, set basis_rank.")
+    if window_rank != _DEFAULT_WINDOW_RANK and not windows:
+        warn("learn_background: window_rank is ignored without windows.")
+
+    def learn() -> xr.Dataset:
+        import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the threads are limited)
+
+        spectra = settle(signal)["signal"]
+        sample = usable_sample(draw_rows(spectra, sample_size, seed), POINTS_PER_COMPONENT * asked)
+        _require_spectra(len(sample.spectra), asked)
+        with single_threaded_blas():
+            filled = without_gaps(sample.spectra)
+            used = groups if exact_rank else with_chosen_ranks(groups, filled)
+            _require_solvable(used)
+            settings = (used, (noise_prior or np.inf) / sample.scale, max_iter, tol)
+            start = first_state(filled, np.isnan(sample.spectra), used)
+            fit = fit_model(start, functools.partial(sweep_sample, sample.spectra), *settings)
+            if learn_on == "all" and count > sample_size:
+                fit = fit_model(fit.state, collection_sweep(spectra, sample), *settings)
+        return model_dataset(signal, sample, used, fit)
+
+    model = learned("learn_background", learn)
+    if not model["converged"]:
         warn(f"learn_background did not converge in {max_iter} iterations. Raise max_iter or lower the rank.")
-    return subtract_model(ds, model_dataset(signal, sample, groups, fit))
+    return subtract_model(ds, model)
+
+
+def _require_solvable(groups: list[Group]) -> None:
+    unknowns = sum(group.rank * group.basis.shape[1] for group in groups)
+    require(
+        unknowns <= _MAX_UNKNOWNS,
+        f"The components have {unknowns} unknowns, and the limit is {_MAX_UNKNOWNS}. "
+        "Raise length_scale, narrow the windows or lower the ranks.",
+    )
 
 
 def _require_spectra(count: int, rank: int) -> None:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from hyperspec.engine.progress import compute
 from hyperspec.errors import require
 from hyperspec.model import spectral_dim
 
@@ -20,6 +21,10 @@ class Sample:
     scale: float
     dead_floor: float
 
+    def masked(self, components: np.ndarray) -> np.ndarray:
+        """Nothing is known about a channel that no spectrum of the sample measured."""
+        return np.where(np.isnan(self.spectra).all(axis=0), np.nan, components)
+
 
 def draw_rows(signal: xr.DataArray, size: int, seed: int) -> np.ndarray:
     """Up to `size` spectra in float64: the same ones for any chunking and order of dimensions."""
@@ -30,6 +35,8 @@ def draw_rows(signal: xr.DataArray, size: int, seed: int) -> np.ndarray:
         chosen = np.sort(np.random.default_rng(seed).choice(count, size, replace=False))
         index = (*np.unravel_index(chosen, data.shape[:-1]), slice(None))
         data = data[index] if signal.chunks is None else data.vindex[index]
+    if signal.chunks is not None:
+        (data,) = compute([data], "Reading a sample of the spectra")
     return np.asarray(data).astype(np.float64, order="C").reshape(-1, data.shape[-1])
 
 

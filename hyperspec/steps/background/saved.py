@@ -17,8 +17,7 @@ _NEEDED = ("components", "noise_sigma", "signal_mean", "signal_share", "dead_flo
 def model_dataset(signal: xr.DataArray, sample: Sample, groups: list[Group], fit: Fit) -> xr.Dataset:
     """The model in the units of `signal`."""
     dim, units, state = spectral_dim(signal), units_of(signal), fit.state
-    # Nothing is known about a channel that no spectrum of the sample measured.
-    components = np.where(np.isnan(sample.spectra).all(axis=0), np.nan, state.components)
+    components = sample.masked(state.components)
     kinds = np.array([group.kind for group in groups for _ in range(group.rank)], object)
     objective = np.array(fit.objective) - np.log(sample.scale)
     variables = {
