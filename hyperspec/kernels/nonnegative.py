@@ -154,6 +154,26 @@ def solve(
 
 
 @kernel
+def apply_bounds(weights: np.ndarray, covariance: np.ndarray) -> None:
+    """Turn each row from the solution without bounds into the best one with no negative weight."""
+    m = len(covariance)
+    table, value = np.empty((m, m)), np.empty(m)
+    bound, locked = np.empty(m, np.bool_), np.zeros(m, np.bool_)
+    for n in range(len(weights)):
+        negative = False
+        for i in range(m):
+            value[i], bound[i] = weights[n, i], False
+            negative |= value[i] < 0
+        if negative:
+            for i in range(m):
+                for k in range(m):
+                    table[i, k] = covariance[i, k]
+            _settle(table, value, bound, locked)
+            for i in range(m):
+                weights[n, i] = 0.0 if bound[i] else max(value[i], 0.0)
+
+
+@kernel
 def _fade_minor(
     table: np.ndarray,
     value: np.ndarray,

@@ -1,0 +1,185 @@
+"""The spectra to decompose: whole in each block, read once for each pass, and seen in float64 tiles."""
+
+import contextlib
+import dataclasses
+import functools
+import importlib
+import tempfile
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from threadpoolctl import OpenBLASController
+
+from hyperspec.engine.blocks import Output, map_spectra, sum_blocks
+from hyperspec.engine.chunks import with_whole_axes
+from hyperspec.engine.cluster import active_client
+from hyperspec.engine.graph import checkpoints_in
+from hyperspec.engine.identity import Job
+from hyperspec.engine.learning import learned
+from hyperspec.engine.memory import held_bytes
+from hyperspec.engine.places import Place
+from hyperspec.engine.progress import compute
+from hyperspec.engine.stages import settle
+from hyperspec.engine.threads import single_threaded_blas
+from hyperspec.engine.workspace import active_workspace, workspace_for
+from hyperspec.errors import require
+from hyperspec.model import flag_attrs, signal_of, spectral_dim
+from hyperspec.steps.mixtures.unmixing import masks
+
+OK, MASKED, MISSING_POINTS = 1, 2, 3
+STATUS = Output((), np.uint8, "1", "Status", flag_attrs("masked", "missing_points"))
+
+_TILE_VALUES = 2**17  # stays in the cache
+_LEAST_TILE_ROWS = 256  # fewer slow down a matrix product
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Block functions are called as `func(spectra, valid)`, on `(n, points)` and `(n,)`."""
+
+    signal: xr.DataArray
+    valid: xr.DataArray
+
+    @classmethod
+    def prepared(cls, ds: xr.Dataset, result_dims: Sequence[str] = ()) -> tuple[xr.Dataset, "Source"]:
+        """The dataset and its spectra, with the passes that earlier steps need done once."""
+        ds = settle(ds)
+        return ds, cls.of(ds, result_dims)._settled()
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, result_dims: Sequence[str] = ()) -> "Source":
+        """Computes nothing. `result_dims` are those that the step will add."""
+        signal = signal_of(ds)
+        for dim in result_dims:
+            require(dim not in signal.dims, f"signal has a dimension {dim!r}, as the result will. Rename it.")
+        signal = signal.drop_vars(result_dims, errors="ignore")
+        if signal.chunks is not None:
+            whole = [signal.dims.index(spectral_dim(ds))]
+            signal = signal.copy(data=with_whole_axes(signal.data, whole, False))
+        valid = next((mask.variable > 0 for mask in masks(ds)), xr.Variable((), True))
+        return cls(signal, xr.DataArray(valid))
+
+    @property
+    def dim(self) -> str:
+        return spectral_dim(self.signal)
+
+    @property
+    def points(self) -> int:
+        return self.signal.sizes[self.dim]
+
+    @property
+    def others(self) -> list[Hashable]:
+        """In the order that numbers the spectra, whatever that of the data."""
+        return sorted((dim for dim in self.signal.dims if dim != self.dim), key=str)
+
+    def _settled(self) -> "Source":
+        ds = settle(xr.Dataset({"signal": self.signal.variable, "valid": self.valid.variable}))
+        return Source(self.signal.copy(deep=False, data=ds["signal"].data), ds["valid"])
+
+    def learn(self, name: str, learn: Callable[["Source"], xr.Dataset]) -> xr.Dataset:
+        """`learn(source)`. Frames that it would turn into spectra for each pass are turned once, on disk."""
+
+        def run() -> xr.Dataset:
+            with _serial_blas(), self._scratch() as turned:
+                return learn(turned)
+
+        return learned(name, run)
+
+    @contextlib.contextmanager
+    def _scratch(self) -> Iterator["Source"]:
+        data, folder = self.signal.data, dask.config.get("hyperspec.scratch", None)
+        marks = [] if self.signal.chunks is None else checkpoints_in(data.dask, [data.name])
+        unseen = active_client() is not None and folder is None  # workers may not share this machine's disk
+        if active_workspace() or unseen or all(mark.nbytes <= held_bytes() for mark in marks):
+            yield self
+            return
+        with tempfile.TemporaryDirectory() as name, workspace_for(Place.at(name) / "turned") as workspace:
+            workspace.job, workspace.keeps_parts = Job.of_dataset(self.signal.to_dataset(name="signal")), True
+            yield self._settled()
+
+    def map(self, func: Any, outputs: Mapping[str, Output], **sizes: int) -> dict[str, xr.DataArray]:
+        with _serial_blas():
+            return map_spectra(func, self.signal, self.valid, outputs=outputs, sizes=sizes, contiguous=False)
+
+    def total(self, func: Callable[..., np.ndarray], rows: int, columns: int) -> Any:
+        """The sum of the tables that `func` gives for each block, lazy if the data is."""
+        over, sizes = tuple(self.others), {"table row": rows, "table column": columns}
+        flat = functools.partial(_on_rows, func=func)
+        return sum_blocks(flat, self.signal, self.valid, over=over, core=(self.dim,), sizes=sizes).data
+
+
+def computed(arrays: Sequence[Any], label: str) -> Sequence[np.ndarray]:
+    """The arrays in memory, from one pass over the data."""
+    return compute(arrays, label) if any(map(dask.is_dask_collection, arrays)) else arrays
+
+
+def tiles(
+    spectra: np.ndarray, valid: np.ndarray, channels: np.ndarray, origin: Any = None
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Some rows, their `channels` in float64 less `origin`, and which are usable. The others are zero."""
+    chosen = slice(None) if channels.all() else np.flatnonzero(channels)
+    step, ones = max(_TILE_VALUES // channels.size, _LEAST_TILE_ROWS), np.ones(channels.sum())
+    for start in range(0, len(spectra), step):
+        rows = slice(start, start + step)
+        if valid[rows].any():
+            tile = spectra[rows, chosen].astype(np.float64)
+            if origin is not None:
+                tile -= origin
+            usable = valid[rows] & np.isfinite(tile @ ones)
+            if not usable.all():
+                np.copyto(tile, 0.0, where=~usable[:, None])
+            yield rows, tile, usable
+
+
+def per_spectrum(
+    spectra: np.ndarray, valid: np.ndarray, channels: np.ndarray, func: Callable[..., Any], width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `width` numbers that `func(tile)` gives for each spectrum, NaN if it is left out, and a status."""
+    values, status = np.full((len(spectra), width), np.nan, spectra.dtype), np.full(len(spectra), MASKED)
+    for rows, tile, usable in tiles(spectra, valid, channels):
+        np.copyto(values[rows], func(tile), "same_kind", where=usable[:, None])
+        status[rows] = np.where(usable, OK, np.where(valid[rows], MISSING_POINTS, MASKED))
+    return values, status
+
+
+def on_axis(values: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """Spectra on the channels in use, spread over the whole axis with NaN in the others."""
+    spread = np.full((*values.shape[:-1], channels.size), np.nan)
+    spread[..., channels] = values
+    return spread
+
+
+def described(variables: Mapping[str, tuple[Any, np.ndarray, str, str]]) -> xr.Dataset:
+    """A dataset from the dimensions, values, units and long name of each variable."""
+    return xr.Dataset({k: (d, v, {"units": u, "long_name": n}) for k, (d, v, u, n) in variables.items()})
+
+
+def with_results(ds: xr.Dataset, model: xr.Dataset, maps: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """The dataset with these results in place of earlier ones, numbered from 1 along their dimensions."""
+    dims = [dim for dim in model.dims if dim != spectral_dim(ds)]
+    numbers = {
+        dim: (dim, np.arange(1, model.sizes[dim] + 1), {"units": "1", "long_name": f"Number of the {dim}"})
+        for dim in dims
+    }
+    kept = ds.drop_dims(dims, errors="ignore").drop_vars([*dims, *model.coords], errors="ignore")
+    return kept.assign(model.data_vars).assign(maps).assign_coords(numbers)
+
+
+@contextlib.contextmanager
+def _serial_blas() -> Iterator[None]:
+    """threadpoolctl 3.8 ignores a limit unless the thread that set the last one has let go of OpenBLAS."""
+    importlib.import_module("scipy.linalg")  # a BLAS that loads later is not limited
+    let_go = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    let_go(force=True)
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        let_go(force=True)
+
+
+def _on_rows(block: np.ndarray, valid: np.ndarray, func: Callable[..., np.ndarray]) -> np.ndarray:
+    return func(block.reshape(-1, block.shape[-1]), np.broadcast_to(valid, block.shape[:-1]).ravel())
