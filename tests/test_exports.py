@@ -56,7 +56,7 @@ def fit():
 
 def reopened(ds, path, **options):
     hyperspec.save(ds, path, **options)
-    return reading.read_regions(path)["a"]
+    return hyperspec.open_dataset(path)
 
 
 def test_results_make_a_row_for_each_spectrum_and_peak(fit, tmp_path):
@@ -76,7 +76,7 @@ def test_results_open_again_in_their_shape(fit, tmp_path, monkeypatch, part):
     fit = fit.isel(part)
     back = reopened(fit.chunk(), tmp_path / "a.csv", layout="tidy")
     for name in set(fit) - {"signal", "baseline", "fit_parameters"}:
-        xr.testing.assert_equal(back[name], fit[name].reset_coords(drop=True))
+        xr.testing.assert_equal(back[name], fit[name])
         assert back[name].units == fit[name].units
 
 
@@ -94,7 +94,7 @@ def test_rows_may_be_sorted_and_deleted(fit, tmp_path):
     expected = fit.height.copy(deep=True)
     expected[0, 0, 0] = np.nan
     xr.testing.assert_equal(
-        reading.read_regions(tmp_path / "a.csv")["a"].height.sortby(["y", "x", "peak"]), expected
+        hyperspec.open_dataset(tmp_path / "a.csv").height.sortby(["y", "x", "peak"]), expected
     )
 
 

@@ -122,7 +122,7 @@ def test_corrections_are_not_applied_twice(opened):
 @pytest.mark.parametrize(
     ("content", "dim", "axis"),
     [
-        (files.xrdml(axis="Omega-2Theta"), "omega", X / 2),
+        (files.xrdml(axis="Omega-2Theta"), "two_theta", X),
         (files.ras(axis="Omega"), "omega", X),
         (files.ras(axis="2θ/θ"), "two_theta", X),
         (files.uxd("COUNTS", "PHI"), "phi", X),

@@ -4,8 +4,13 @@ import click
 
 from hyperspec.cli import options
 from hyperspec.cli.display import print_summary, showing_progress
+from hyperspec.cli.inputs import spectra_or_log
 from hyperspec.engine.recipe import Recipe
-from hyperspec.engine.run import run
+from hyperspec.engine.run import run, run_opened
+from hyperspec.io.measurements import SeveralRegions
+from hyperspec.io.opening import open_all
+from hyperspec.io.saving import output_suffix
+from hyperspec.io.trees import save_regions
 
 
 @click.command("convert")
@@ -17,10 +22,24 @@ from hyperspec.engine.run import run
 def command(
     source: str, second: str | None, output: str | None, settings: tuple[str, ...], overwrite: bool
 ) -> None:
-    """Save an input in another format."""
+    """Save an input in another format. A .zarr store takes all regions of a file that has several."""
     target = output or second
     if not target or (output and second):
         raise click.UsageError("Give one input and one output, as in: convert scan.txrm -o scan.zarr")
-    with showing_progress():
-        summary = run(Recipe(input=options.input_options(settings)), source, target, overwrite=overwrite)
+    recipe = Recipe(input=options.input_options(settings))
+    try:
+        with showing_progress():
+            summary = spectra_or_log(
+                source,
+                recipe.input,
+                lambda: run(recipe, source, target, overwrite=overwrite),
+                lambda log: run_opened(Recipe(), log, target, overwrite),
+            )
+    except SeveralRegions:
+        if output_suffix(target) != ".zarr":
+            raise
+        regions = open_all(source, **recipe.input)
+        save_regions(regions, target, overwrite)
+        click.echo(f"Wrote {target} with {len(regions)} regions: {', '.join(regions)}")
+        return
     print_summary(summary)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from hyperspec.cli import options
 from hyperspec.cli.display import showing_progress
+from hyperspec.cli.inputs import spectra_or_log
 from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.io import open_dataset, save
 from hyperspec.io.export.tables import LAYOUTS
@@ -51,14 +52,15 @@ def command(
     if not target or (output and second):
         raise click.UsageError("Give one input and one output, as in: export result.zarr -o peaks.csv")
     output_suffix(target)
-    ds = open_dataset(source, **options.input_options(settings))
+    given = options.input_options(settings)
+    ds = spectra_or_log(source, given, lambda: open_dataset(source, **given), lambda log: log)
     for choices, find in ((labels, _index_of_label), (indices, _index)):
         for choice in choices:
             dim, equals, value = choice.partition("=")
             require(equals, f"{choice!r} is not of the form DIM=VALUE, as in x=12.5.")
             require(dim in ds.dims, f"There is no dimension {dim!r}. {suggest(dim, ds.dims)}")
             ds = ds.isel({dim: find(ds[dim], value)})
-    names = [name.strip() for given in variables for name in given.split(",")]
+    names = [name.strip() for listed in variables for name in listed.split(",")]
     with showing_progress():
         save(ds, target, overwrite, variables=names or None, layout=layout)
     click.echo(f"Wrote {without_credentials(target)}")

@@ -8,7 +8,9 @@ from dask.utils import format_bytes
 
 from hyperspec.cli import options
 from hyperspec.cli.display import describe_sizes, print_table
-from hyperspec.io import open_dataset
+from hyperspec.cli.inputs import spectra_or_log
+from hyperspec.io.opening import open_all
+from hyperspec.model import spectral_dim
 from hyperspec.provenance import history, without_credentials
 
 
@@ -17,8 +19,23 @@ from hyperspec.provenance import history, without_credentials
 @options.input_settings
 def command(path: str, settings: tuple[str, ...]) -> None:
     """Show what a file, folder or store holds."""
-    ds = open_dataset(path, **options.input_options(settings))
-    click.echo(f"{without_credentials(path)}: {format_bytes(ds.nbytes)} in memory")
+    given = options.input_options(settings)
+    regions = spectra_or_log(path, given, lambda: open_all(path, **given), lambda log: {"log": log})
+    size = format_bytes(sum(ds.nbytes for ds in regions.values()))
+    click.echo(f"{without_credentials(path)}: {size} in memory")
+    if len(regions) == 1:
+        _show(*regions.values())
+        return
+    click.echo(f"{len(regions)} regions. Pick one with --set region=NAME, or by number.")
+    print_table([[str(number), name, *_summary(ds)] for number, (name, ds) in enumerate(regions.items())])
+
+
+def _summary(ds: xr.Dataset) -> list[str]:
+    signal = ds["signal"]
+    return [describe_sizes(signal.dims, signal.shape), _describe(ds[spectral_dim(ds)])[-1]]
+
+
+def _show(ds: xr.Dataset) -> None:
     for title, arrays in (("Variables", ds.data_vars), ("Coordinates", ds.coords)):
         if arrays:
             click.echo(title)

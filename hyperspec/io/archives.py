@@ -85,7 +85,7 @@ def unpacked(files: Sequence[Path], format: str | None) -> Iterator[Unpacked]:
             require(result.files, f"{files[0]} holds no files. Pack it again.")
             yield result
         except HyperspecError as error:
-            raise HyperspecError(result.as_named(error)) from error.__cause__
+            raise type(error)(result.as_named(error)) from error.__cause__
 
 
 def _add_content(result: Unpacked, file: Path, folder: Path, format: str | None) -> None:

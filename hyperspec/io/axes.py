@@ -68,7 +68,7 @@ def _warn_if_kev(dim: str, values: np.ndarray) -> None:
 
 
 def ascending(ds: xr.Dataset) -> xr.Dataset:
-    dim = find_spectral_dim(ds["signal"])
+    dim = find_spectral_dim(ds["signal"]) if "signal" in ds else None
     if dim is None or dim not in ds.coords or ds.indexes[dim].is_monotonic_increasing:
         return ds
     values = ds[dim].values

@@ -1,6 +1,7 @@
 """Spectra as a table in a text file, in any of the layouts."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ from hyperspec.io.tables.layouts import Choices, interpret
 from hyperspec.io.text import BLOCK_BYTES, decode, holds_numbers, is_text, read_table
 
 _MANY_SEPARATORS = 1000
+_DOCUMENT = re.compile(rb"\W{0,8}(<\?xml|<!doctype|<html|%PDF-|%!PS)", re.IGNORECASE)
 
 
 def sniff(path: Path, head: bytes) -> bool:
-    if path.suffix.lower() in (".xim", ".json"):
+    if path.suffix.lower() in (".xim", ".json") or _DOCUMENT.match(head):
         return False
     if holds_numbers(head):
         return True

@@ -1,20 +1,34 @@
 """Instrument files in object storage. Their readers need a disk, so they are fetched first."""
 
 import atexit
+import contextlib
+import contextvars
 import glob
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from hyperspec.engine.places import Place
+from hyperspec.engine.places import DOWNLOADS, Place
 from hyperspec.engine.reading import is_whole_store
 from hyperspec.errors import require
 
+_removals: contextvars.ContextVar[contextlib.ExitStack | None] = contextvars.ContextVar(
+    "removals", default=None
+)
+
+
+@contextlib.contextmanager
+def temporary_downloads() -> Iterator[None]:
+    """What is fetched in this context is deleted at its end, and not only at that of the process."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(_removals.reset, _removals.set(stack))
+        yield
+
 
 def fetched(source: Any, storage_options: Mapping[str, Any] | None) -> Path | None:
-    """A local copy of an s3:// file, folder or glob, until the process ends. None for a store or a path."""
+    """A local copy of an s3:// file, folder or glob. None for a store or a path."""
     if not isinstance(source, str) or not source.startswith("s3://"):
         return None
     place = Place.at(source, storage_options)
@@ -26,8 +40,9 @@ def fetched(source: Any, storage_options: Mapping[str, Any] | None) -> Path | No
     files += [Place(match, place.options) for match in (place.matches() if is_pattern else ())]
     require(files, f"{place} does not exist, or holds no files. Check the address and the credentials.")
     require(len({file.name for file in files}) == len(files), f"{place} matches several files of one name.")
-    folder = Path(tempfile.mkdtemp(prefix="hyperspec-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    folder = Path(tempfile.mkdtemp(prefix=DOWNLOADS))
+    at_the_end: Any = stack.callback if (stack := _removals.get()) else atexit.register
+    at_the_end(shutil.rmtree, folder, ignore_errors=True)
     for file in files:
         file.download(folder / file.name)
     return folder / place.name if names == [""] else folder

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
-from hyperspec.io.names import label_coordinates
+from hyperspec.io.names import label_coordinates, without_suffix
 from hyperspec.io.spectrum import Labelled, Spectrum
 
 _SAME_AXIS = 1e-3  # of the smallest step: the same axis, written with fewer digits
@@ -46,7 +46,7 @@ def join(spectra: dict[Path, Spectrum], labels: Sequence[str], resample: bool) -
         if all(name in member.coords for member in members)
     }
     attrs = _shared_attrs([member.attrs for member in members])
-    from_names = label_coordinates(labels, [_without_suffix(label) for label in labels])
+    from_names = label_coordinates(labels, [without_suffix(label) for label in labels])
     coords = _varying_numbers(members, [*attrs, *variables]) | from_names | coords
     coords[first.dim] = xr.Variable(first.dim, axis, _shared_attrs([m.axis_attrs for m in members]))
     return xr.Dataset(variables, coords, attrs)
@@ -73,11 +73,6 @@ def file_labels(paths: Sequence[Path]) -> list[str]:
         return names
     common = os.path.commonpath([path.parent for path in paths])
     return [path.relative_to(common).as_posix() for path in paths]
-
-
-def _without_suffix(name: str) -> str:
-    stem, suffix = os.path.splitext(name)
-    return name if suffix[1:2].isdigit() else stem  # OPUS counts its files as .0, .1, .2
 
 
 def _check_kinds(spectra: dict[Path, Spectrum]) -> None:

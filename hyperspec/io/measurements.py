@@ -22,6 +22,10 @@ OPTIONS = ("region", "resample", "skip_bad")
 Outcome = dict[str, Spectrum | xr.Dataset] | HyperspecError
 
 
+class SeveralRegions(HyperspecError):
+    """One region is wanted of a source that has more."""
+
+
 def read_measurements(
     reader: Reader,
     chosen: Sequence[Path],
@@ -43,7 +47,7 @@ def read_measurements(
     region = options.get("region")
     if len(members) == 1 and not content.damaged:
         regions = _read_file(reader, members[0], options)
-        return regions if every_region and region is None else _select(regions, region, members[0])
+        return regions if every_region and region is None else select(regions, region, members[0])
 
     bad = dict(content.damaged)
     series: dict[str, dict[Path, Spectrum]] = {}
@@ -52,7 +56,7 @@ def read_measurements(
             if isinstance(outcome, HyperspecError):
                 raise outcome
             whole = every_region and region is None and len(outcome) > 1
-            for name, part in (outcome if whole else _select(outcome, region, path)).items():
+            for name, part in (outcome if whole else select(outcome, region, path)).items():
                 spectrum = part if isinstance(part, Spectrum) else Spectrum.from_dataset(part, path)
                 series.setdefault(name if whole else "series", {})[path] = spectrum
         except HyperspecError as error:
@@ -65,6 +69,8 @@ def read_measurements(
             del spectra[path]
     if bad and not (options.get("skip_bad") and series):
         first = next(iter(bad.values()))
+        if isinstance(first, SeveralRegions):
+            raise first
         hint = " To open the series without its bad files, pass skip_bad=True."
         raise HyperspecError(f"{first}{'' if options.get('skip_bad') else hint}") from first
     label_of = _labels([*members, *content.damaged], content)
@@ -89,6 +95,9 @@ def _members(
     chosen = chosen if listed else _main_kind(chosen)
     suffixes, taken = {file.suffix.lower() for file in chosen}, set(chosen)
     members = [file for file in files if listed or file in taken or file.suffix.lower() in suffixes]
+    if not listed and reader.name != "export":  # a table that was saved beside the spectra is none of them
+        exports = set(_recognised([file for file in members if file not in taken], "export"))
+        members = [file for file in members if file not in exports]
     if not listed and len(chosen) == 1:
         strays = [file for file in members if file not in taken and not _recognised([file], format)]
         warn_of_lookalikes([*chosen, *strays], chosen, reader.name)
@@ -158,16 +167,17 @@ def _own_options(reader: Reader, options: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if key in reader.options}
 
 
-def _select(regions: Mapping[str, Any], region: Any, path: Path) -> dict[str, Any]:
+def select(regions: Mapping[str, Any], region: Any, path: object) -> dict[str, Any]:
+    """The one region that `region` names or numbers."""
     names = list(regions)
     if region is None and len(names) == 1:
         return dict(regions)
     listing = ", ".join(f"{index}: {name!r}" for index, name in enumerate(names))
-    require(
-        region is not None,
-        f"{path} holds {len(names)} regions ({listing}). Pick one with region=, by name or number, "
-        "or open all with hyperspec.open_datatree.",
-    )
+    if region is None:
+        raise SeveralRegions(
+            f"{path} holds {len(names)} regions ({listing}). Pick one by name or number with region= "
+            "(--set region=...), or open all with hyperspec.open_datatree."
+        )
     if isinstance(region, int | np.integer) and not isinstance(region, bool):
         require(-len(names) <= region < len(names), f"{path} has no region {region}. It holds {listing}.")
         return {names[region]: regions[names[region]]}

@@ -1,19 +1,21 @@
 """Labels for spectra, and the numbers and times in their names."""
 
 import datetime
+import os
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from hyperspec.io.units import SECONDS
+
 _STAMP = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)[T_ -]?(\d\d)[-_.:h]?(\d\d)(?:[-_.:m]?(\d\d))?(?!\d)"
 )
 # A minus sign counts only where it cannot be a hyphen.
 _NUMBER = re.compile(r"((?:(?<![^_ =(])-)?\d+(?:[.,]\d+)?)")
-_SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "min": 60, "mins": 60, "h": 3600, "hr": 3600, "hrs": 3600}
-_DURATION_UNIT = re.compile(rf" ?({'|'.join(_SECONDS)})(?![A-Za-z])")
+_DURATION_UNIT = re.compile(r" ?(ms|s|sec|mins?|h|hrs?)(?![A-Za-z])")
 
 
 def unique_labels(labels: Sequence[str]) -> list[str]:
@@ -26,6 +28,11 @@ def unique_labels(labels: Sequence[str]) -> list[str]:
             seen[label] += 1
         result.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
     return result
+
+
+def without_suffix(name: str) -> str:
+    stem, suffix = os.path.splitext(name)
+    return name if suffix[1:2].isdigit() else stem  # OPUS counts its files as .0, .1, .2
 
 
 def label_coordinates(labels: Sequence[str], stems: Sequence[str] | None = None) -> dict[str, xr.Variable]:
@@ -46,7 +53,7 @@ def label_coordinates(labels: Sequence[str], stems: Sequence[str] | None = None)
         numbers = np.array([float(split[index].replace(",", ".")) for split in parts])
         units = [_DURATION_UNIT.match(split[index + 1]) for split in parts]
         if all(units):
-            durations.append(numbers * [_SECONDS[unit[1]] for unit in units if unit])
+            durations.append(numbers * [SECONDS[unit[1]] for unit in units if unit])
         if (numbers != numbers[0]).any():
             fields.append(numbers)
     durations = [seconds for seconds in durations if (seconds != seconds[0]).any()]

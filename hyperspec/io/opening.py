@@ -8,7 +8,6 @@ from typing import Any
 import xarray as xr
 
 from hyperspec.engine.output import is_store
-from hyperspec.engine.reading import open_store
 from hyperspec.errors import require, suggest
 from hyperspec.io import measurements
 from hyperspec.io.archives import unpacked
@@ -19,12 +18,13 @@ from hyperspec.io.names import unique_labels
 from hyperspec.io.registry import load_reader
 from hyperspec.io.sniffing import choose_reader
 from hyperspec.io.sources import list_files
+from hyperspec.io.trees import open_regions
 from hyperspec.model import as_dataset
 from hyperspec.provenance import input_paths, is_url, note_input, without_credentials
 
 _COMMON_OPTIONS = ("format", "axis", "axis_units", "flat", "dark", "energy_tolerance")
 _SHARED_WITH_FLATS = ("energies", "skip_bad", "storage_options")
-_SAVED_FORMATS = ("zarr", "netcdf")
+_SAVED_FORMATS = ("zarr", "netcdf", "export")
 
 
 def open_dataset(
@@ -40,7 +40,7 @@ def open_dataset(
 ) -> xr.Dataset:
     """Open a file, folder, glob, list of files, Zarr store or URL of a store. Stacks open lazily.
 
-    Instrument files get an ascending axis. Zarr and netCDF keep the order that they were saved in.
+    Instrument files get an ascending axis. Zarr, netCDF and exported CSV keep their order.
 
     Parameters
     ----------
@@ -76,11 +76,16 @@ def open_datatree(
     A source with one measurement has one child. Several files with the same regions give a series in each
     child. A slash in a region's name becomes an underscore.
     """
-    references = [options.pop(name, None) for name in ("flat", "dark", "energy_tolerance")]
-    regions = _open(source, options, True, format, axis, axis_units, *references)
+    regions = open_all(source, format=format, axis=axis, axis_units=axis_units, **options)
     names = unique_labels([node_name(name) for name in regions])
     children = {name: xr.DataTree(ds) for name, ds in zip(names, regions.values(), strict=True)}
     return xr.DataTree(children=children)
+
+
+def open_all(source: Any, **options: Any) -> dict[str, xr.Dataset]:
+    """Every region by its name. The arguments are those of `open_dataset`."""
+    common = [options.pop(name, None) for name in _COMMON_OPTIONS]
+    return _open(source, options, True, *common)
 
 
 def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: Any) -> dict[str, xr.Dataset]:
@@ -125,9 +130,12 @@ def _read(
     store = _store_location(source, format)
     if store is not None:
         if role is None:
-            _check_options(options, ["storage_options"], "zarr")
+            _check_options(options, ["storage_options", "region"], "zarr")
         storage_options = options.get("storage_options") if is_url(store) else None
-        return {"data": open_store(store, storage_options)}, "zarr", [store]
+        regions, region = open_regions(store, storage_options), options.get("region")
+        shown = without_credentials(store)
+        whole = every_region and region is None
+        return regions if whole else measurements.select(regions, region, shown), "zarr", [store]
     shown = str(source) if isinstance(source, str | os.PathLike) else "The list of files"
     with unpacked(list_files(source), format) as content:
         reader, paths = choose_reader(content.files, format, shown)

@@ -36,6 +36,7 @@ READERS = {
     "xsp": "hyperspec.io.xsp",
     "text": "hyperspec.io.columns",
 }
+FORMATS = ("zarr", *READERS)
 ENTRY_POINT_GROUP = "hyperspec.readers"
 
 
@@ -109,7 +110,7 @@ def _load_plugin(point: EntryPoint) -> Reader | None:
 
 def _added(name: str, reader: Any) -> Reader:
     require(isinstance(name, str) and name, f"A format needs a name, not {name!r}.")
-    require(name not in ("zarr", *READERS), f"{name!r} is a built-in format. Choose another name.")
+    require(name not in FORMATS, f"{name!r} is a built-in format. Choose another name.")
     return _as_reader(name, reader)
 
 

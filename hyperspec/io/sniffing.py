@@ -47,13 +47,16 @@ def choose_reader(files: Sequence[Path], format: str | None, shown: str) -> tupl
 
 
 def _most_numerous(found: tuple[Reader, list[Path]], files: Sequence[Path]) -> tuple[Reader, list[Path]]:
-    """One workbook of notes does not hide a folder of spectra, though its format is sniffed first."""
-    taken = set(found[1])
-    if not found[0].by_file or len(files) <= 2 * len(taken):
+    """A workbook of notes, a photograph or an export hides no folder of spectra, though sniffed first."""
+    reader, taken = found[0], set(found[1])
+    # A TIFF stack often has a list of energies and an I0 beside it.
+    needed = {"export": len(taken), "tiff": 2 * len(taken) + 1}.get(reader.name, len(taken) + 1)
+    rest = [file for file in files if file not in taken]
+    if len(rest) < needed or not (reader.by_file or reader.name in ("tiff", "netcdf")):
         return found
-    other = find_reader([file for file in files if file not in taken])
-    other = other and _most_numerous(other, [file for file in files if file not in taken])
-    return other if other and other[0].by_file and len(other[1]) > len(taken) else found
+    other = find_reader(rest)
+    other = other and _most_numerous(other, rest)
+    return other if other and other[0].by_file and len(other[1]) >= needed else found
 
 
 def _advice(file: Path) -> str:
@@ -64,12 +67,12 @@ def _advice(file: Path) -> str:
     head = head_of(file)
     if is_text(decode(head)):
         return (
-            f"{file.name} is text, but no line near its start is a row of numbers alone. Check that it is "
-            "whole, and remove any column of text. A cycler's log opens with open_cycler_log."
+            f"{file.name} is text, but no line near its start is a row of numbers. Check that it is "
+            "whole, and that no number carries a unit. A cycler's log opens with open_cycler_log."
         )
     return (
-        f"{file.name} starts with {head[:8]!r}. Check that it is whole, or export it in one of: "
-        f"{', '.join(['zarr', *reader_names()])}."
+        f"{file.name} starts with {head[:8]!r}. Check that it is whole, or export it as text, TIFF or HDF5. "
+        "A cycler's log opens with open_cycler_log."
     )
 
 

@@ -26,6 +26,7 @@ class Spectrum:
 
     @classmethod
     def from_dataset(cls, ds: xr.Dataset, shown: object) -> "Spectrum":
+        require("signal" in ds, f"{shown} holds results and no spectra. Open it by itself.")
         dim = str(find_spectral_dim(ds["signal"]))
         count = ds["signal"].size // max(ds.sizes.get(dim, 1), 1)
         require(count == 1, f"{shown} holds {count} spectra, not one. Open it by itself.")

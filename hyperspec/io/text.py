@@ -11,6 +11,7 @@ import numpy as np
 
 from hyperspec.errors import HyperspecError
 from hyperspec.io.tables.dialect import find_dialect, has_misspelt_rows
+from hyperspec.io.tables.respelling import has_quoted_rows, unquoted_rows
 from hyperspec.io.tables.rows import Spelling, Table, parse_table
 
 BLOCK_BYTES = 2**22
@@ -72,7 +73,7 @@ def holds_numbers(head: bytes) -> bool:
     if _PLAIN_ROW.search(head, 0, 256) and not head.translate(None, _TEXT_BYTES):
         return True
     text = decode(head)
-    lines = text.split("\n")
+    lines = (unquoted_rows(plain).decode() if has_quoted_rows(plain := text.encode()) else text).split("\n")
     return is_text(text) and (find_dialect(lines, None) is not None or has_misspelt_rows(lines))
 
 

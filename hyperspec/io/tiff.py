@@ -12,8 +12,9 @@ import numpy as np
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.frames import Frame, read_stack
-from hyperspec.io.stacks.labels import MICROMETRES, energy_in_name
+from hyperspec.io.stacks.labels import energy_in_name
 from hyperspec.io.stacks.raw import RawImage
+from hyperspec.io.units import MICROMETRES
 
 _MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MOST_PIXELS = 2**30  # of one page

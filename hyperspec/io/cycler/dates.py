@@ -17,6 +17,7 @@ _CLOCK = re.compile(
     r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?"
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T_ -]?(\d\d)(\d\d)(\d\d))?(?![\d:])")
+_CLOCK_WITHOUT_COLONS = re.compile(r"(\d+[-/.]\d+[-/.]\d+)[ _T]+(\d\d?)([-.])(\d\d)\3(\d\d)(?!\d)")
 _FILLERS = re.compile(r"(?i)\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|t)\b|\b(at|of)\b")
 _LOOKS_DATED = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d{4}年|\d{8}[T_ -]\d|(?i:" + "|".join(_MONTHS) + ")")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -88,6 +89,8 @@ def _day_and_clock(cell: str, where: Callable[[int], str], row: int) -> tuple[st
     if match := _COMPACT.match(cell):
         clock = " {}:{}:{}".format(*match.groups()[3:]) if match[4] else ""
         cell = "{}-{}-{}".format(*match.groups()) + clock + cell[match.end() :]
+    elif match := _CLOCK_WITHOUT_COLONS.match(cell):
+        cell = match.expand(r"\1 \2:\4:\5") + cell[match.end() :]
     match = _CLOCK.search(cell)
     if match is None:
         return cell, 0, False

@@ -5,14 +5,8 @@ import re
 from collections.abc import Mapping, Sequence
 
 from hyperspec.errors import require, suggest
+from hyperspec.io.units import SECONDS
 
-SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
-    "ms": 1e-3,
-}
 VOLTS = {"v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 1e-3, "uv": 1e-6}
 AMPERES = {"a": "A", "amp": "A", "amps": "A", "ma": "mA", "ua": "µA", "na": "nA"}
 DEGREES = {
@@ -85,6 +79,11 @@ def recognise(headings: Sequence[str]) -> dict[str, Column]:
                 if re.fullmatch(pattern, name) and (pattern != letter or unit_key(units) in known):
                     units = units or (name if name in SECONDS or name in ("volts", "amps") else "")
                     found.setdefault(role, Column(index, headings[index], units, exact=rank == 0))
+    # A bare "t" or "V" names a column only beside a voltage or a time. A capital T is a temperature.
+    letters = {"time": ("t",), "voltage": ("V", "U")}
+    bare = {role: i for role, names in letters.items() for i, name in enumerate(headings) if name in names}
+    if all(role in found or role in bare for role in letters):
+        found = {role: Column(i, headings[i], "", exact=False) for role, i in bare.items()} | found
     return found
 
 

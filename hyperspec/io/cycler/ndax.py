@@ -44,7 +44,7 @@ def _check_members(path: Path, name: str) -> None:
         check_zip(archive, name)
         require(
             "data.ndc" in archive.namelist(),
-            f"{name} is a zip file or workbook, and no Neware .ndax. Save the log as CSV.",
+            f"{name} is a zip file, and no Neware .ndax. Save the log as CSV.",
         )
         for member in archive.infolist():
             if member.filename.endswith(".xml"):

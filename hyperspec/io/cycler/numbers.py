@@ -6,8 +6,8 @@ import numpy as np
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.cycler.table import MISSING, Table
+from hyperspec.io.tables.dialect import MAYBE_THOUSANDS
 
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{group}'\u2019\s]\d{{3}})+(\{mark}\d*)?")
     for mark, group in (".,", ",.")
@@ -27,7 +27,7 @@ def decimal_mark(table: Table, roles: list[str], given: str | None) -> str:
             marks = re.findall("[.,]", cell)
             if not marks or ":" in cell:
                 continue
-            if not _MAYBE_THOUSANDS.fullmatch(cell):
+            if not MAYBE_THOUSANDS.fullmatch(cell):
                 repeated = marks.count(marks[-1]) > 1
                 return ".,".replace(marks[-1], "") if repeated else marks[-1]
             doubtful.setdefault(marks[0], table.where(role, row))

@@ -1,7 +1,8 @@
 """`open_cycler_log`."""
 
+import contextlib
+import csv
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
@@ -16,6 +17,22 @@ _CLOSED_FORMATS = {
     b"NEWARE": "a Neware .nda file. In BTSDA, export it as CSV",
     b"\0\1\0\0Standard Jet": "an Arbin .res database. In MITS Pro, export it as CSV",
 }
+
+
+def is_log(path: str) -> bool:
+    """Whether a file is a Neware .ndax, or text with the headings of a log."""
+    from hyperspec.io.cycler.table import with_headings
+    from hyperspec.io.sniffing import head_of
+    from hyperspec.io.text import decode, is_text
+
+    if not os.path.isfile(path):
+        return False
+    text = decode(head_of(Path(path), 2**16))
+    with contextlib.suppress(csv.Error):
+        return path.lower().endswith(".ndax") or (
+            is_text(text) and bool(with_headings(text.split("\n"), path, {}))
+        )
+    return False
 
 
 def open_cycler_log(
@@ -46,9 +63,10 @@ def open_cycler_log(
     from hyperspec.io.archives import unpacked
     from hyperspec.io.cycler.dates import ORDERS
     from hyperspec.io.cycler.ndax import read_ndax
-    from hyperspec.io.cycler.text_logs import read_log
+    from hyperspec.io.cycler.text_logs import read_log, read_sheets
     from hyperspec.io.sniffing import head_of
-    from hyperspec.io.text import decode, read_text
+    from hyperspec.io.tables import workbook
+    from hyperspec.io.text import decode, is_text, read_text
 
     require(isinstance(path, str | os.PathLike), f"Give the path of one log, not {type(path).__name__}.")
     require(decimal in (None, ".", ","), f"decimal must be '.' or ',', not {decimal!r}.")
@@ -63,17 +81,20 @@ def open_cycler_log(
         file = content.files[0]
         head = head_of(file)
         require(head.strip(), f"{path} is empty. Copy or export it again.")
-        is_text = not re.search(r"[\x00-\x08]", decode(head))
+        textual = is_text(decode(head))
         for signature, advice in _CLOSED_FORMATS.items():
-            require(is_text or not head.startswith(signature), f"{path} is {advice}, and open that.")
-        if head.startswith(b"PK\3\4"):
+            require(textual or not head.startswith(signature), f"{path} is {advice}, and open that.")
+        settings = (columns or {}, units or {}, decimal, date_order)
+        if workbook.sniff(file, head):
+            records = read_sheets(workbook.sheets(file, decimal or "."), str(path), *settings)
+        elif head.startswith(b"PK\3\4"):
             require(not given, f"{path} is no text file, so it takes no {', '.join(given)}. Leave that out.")
             records = read_ndax(file, str(path))
         else:
             require(
-                is_text, f"{path} is neither text nor a Neware .ndax file. Export the log as text or CSV."
+                textual, f"{path} is neither text, workbook nor Neware .ndax. Export the log as text or CSV."
             )
-            records = read_log(read_text(file), str(path), columns or {}, units or {}, decimal, date_order)
+            records = read_log(read_text(file), str(path), *settings)
     ds = records.to_dataset()
     note_input(ds, path, given, [source])
     return ds

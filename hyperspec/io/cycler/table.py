@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.io.cycler.headings import Column, chosen, recognise, with_units
+from hyperspec.io.tables.cells import is_count_of_rows
+from hyperspec.io.tables.respelling import has_quoted_rows, unquoted_rows
 
 TIMES = ("time", "step_time", "date")
 
@@ -45,9 +47,10 @@ class Table:
 
 
 def read_table(text: str, name: str, columns: Mapping[str, int | str]) -> Table:
-    lines = text.split("\n")
+    raw = text.encode(errors="replace")
+    lines = (unquoted_rows(raw).decode() if has_quoted_rows(raw) else text).split("\n")
     try:
-        start, table = _with_headings(lines, name, columns) or _without_headings(lines, name, columns)
+        start, table = with_headings(lines, name, columns) or _without_headings(lines, name, columns)
         _fill(table, lines, start)
     except csv.Error as error:
         raise HyperspecError(f"{name} is not a table of text: {error}. Export the log again.") from error
@@ -77,7 +80,7 @@ def _filled(lines: Sequence[str], start: int) -> Iterator[int]:
     return (n for n in range(start, len(lines)) if lines[n].strip(' \t,;|"'))
 
 
-def _with_headings(lines: list[str], name: str, columns: Mapping[str, int | str]) -> tuple[int, Table] | None:
+def with_headings(lines: list[str], name: str, columns: Mapping[str, int | str]) -> tuple[int, Table] | None:
     """The last line that names a log's columns before the first record under them."""
     best = None
     for number in _filled(lines[:_MOST_HEADER_LINES], 0):
@@ -170,7 +173,7 @@ def _fill(table: Table, lines: list[str], start: int) -> None:
         comment = line.lstrip('" ').startswith(_COMMENTS) and not MISSING.fullmatch(cells[0])
         if comment or (nested and _indent(cells) < 2):
             continue
-        if not _is_record(cells, table):
+        if not _is_record(cells, table) or is_count_of_rows(cells[:1]):
             if _lacks_only_time(cells, table):
                 untimed.append(number + 1)
             elif cells[:2] != table.headings[:2] and not set(line.strip()) <= set("-=_ \t|+"):

@@ -2,16 +2,18 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io.cycler import dates
-from hyperspec.io.cycler.headings import AMPERES, DEGREES, SECONDS, VOLTS, unit_key
+from hyperspec.io.cycler.headings import AMPERES, DEGREES, VOLTS, unit_key
 from hyperspec.io.cycler.numbers import decimal_mark, durations, numbers
 from hyperspec.io.cycler.records import Records, elapsed_from_steps
-from hyperspec.io.cycler.table import Table, read_table
+from hyperspec.io.cycler.table import Table, read_table, with_headings
+from hyperspec.io.units import SECONDS
 
 _UNIT_TABLES: dict[str, Mapping] = {
     "time": SECONDS,
@@ -48,6 +50,17 @@ def read_log(
             f"{table.where(str(role), int(np.isfinite(time).argmin()))} is no time. Correct it."
         )
     return _in_order(Records(time, values, timestamps, utc), table, str(role))
+
+
+def read_sheets(sheets: Iterable[tuple[str, bytes]], name: str, *settings: Any) -> Records:
+    """The longest log in a workbook. Cyclers put summaries of steps and cycles on the other sheets."""
+    texts = {title: text.decode() for title, text in sheets}
+    require(texts, f"{name} has no sheet with numbers. Check that it is the right file.")
+    logs = [title for title, text in texts.items() if with_headings(text.split("\n", 200)[:200], name, {})]
+    title = max(logs or texts, key=lambda title: texts[title].count("\n"))
+    if len(logs) > 1:
+        warn(f"{name} has logs on the sheets {', '.join(logs)}. Only {title} is read: save another as CSV.")
+    return read_log(texts[title], f"{name} (sheet {title})", *settings)
 
 
 def _first(table: Table, role: str) -> str:
@@ -175,6 +188,11 @@ def _in_order(records: Records, table: Table, role: str) -> Records:
     by_step = role == "time" and not column.exact and (table.nested or _has_steps(records, back))
     if role == "step_time" or (back.size and by_step):
         return dataclasses.replace(records, time=elapsed_from_steps(records.time, step, records.timestamps))
+    # A time of day that passes midnight goes back by nearly a day.
+    is_clock = role == "time" and ":" in _first(table, role) and records.time.max() < SECONDS["d"]
+    if back.size and is_clock and not column.exact and (steps[back] < -20 * SECONDS["h"]).all():
+        days = np.concatenate([[0], np.cumsum(steps < 0)])
+        return dataclasses.replace(records, time=records.time - records.time[0] + days * SECONDS["d"])
     if back.size and (steps <= 0).all():  # newest first
         return Records(
             records.time[::-1] - (records.time[-1] if role == "date" else 0),

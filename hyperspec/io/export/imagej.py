@@ -15,7 +15,7 @@ from hyperspec.engine.output import staged
 from hyperspec.errors import require, warn
 from hyperspec.io.export.cells import spelled, units_in_cells
 from hyperspec.io.export.selection import fetch, finished, offered, regions, spectra_among, warn_left_out
-from hyperspec.io.stacks.labels import MICROMETRES
+from hyperspec.io.units import MICROMETRES
 from hyperspec.model import FRAME_DIMS
 from hyperspec.provenance import input_paths
 

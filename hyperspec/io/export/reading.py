@@ -6,6 +6,7 @@ import io
 import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,19 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.export.cells import unescaped
 from hyperspec.io.export.wide import DATE, TEXT
+from hyperspec.io.names import label_coordinates, without_suffix
 from hyperspec.model import SPECTRAL_AXES
 
 _NAME = r"[\w.-]+"
 _DIMENSION = re.compile(rf"({_NAME})(?: \((.+)\))?")
 _VARIABLE = re.compile(rf"({_NAME})(?: ({_NAME})=(.*))? \[([^\[\]]+)\]", re.DOTALL)
 _KEY = re.compile(rf"(by|with) ({_NAME}) \((.+)\)")
+_SCALAR = re.compile(rf"at ({_NAME}) \((.+)\)=([^=]*)")
+_FROM_LABELS = "labels give "
+# Headings do not tell a coordinate from a result, but these are the ones that readers give.
+_COORDINATE = re.compile(
+    r"[xyz]|time|timestamp|number(_\d+)?|position|spectrum|dwell_time|kinetic_energy|transmission|attenuation"
+)
 _CORNER = re.compile(rf'"{_NAME}( \([^|"]+\))? \| {_NAME} \[')
 _QUOTED = r'"(?:[^"]|"")*+"'
 _CELL = re.compile(rf",({_QUOTED}|[^,\r\n]*)")
@@ -75,7 +83,11 @@ def _wide(headings: list[str], stream: Any) -> xr.Dataset:
     corner = headings[0].split(" | ")
     axis, axis_units = _match(_DIMENSION, corner[0])
     keys = [match.groups() for match in map(_KEY.fullmatch, corner[1:]) if match]
-    variables = [_match(_VARIABLE, part) for part in corner[1 : len(corner) - len(keys)]]
+    scalars = [match.groups() for match in map(_SCALAR.fullmatch, corner[1:]) if match]
+    derived = [part.removeprefix(_FROM_LABELS) for part in corner if part.startswith(_FROM_LABELS)]
+    variables = [
+        _match(_VARIABLE, part) for part in corner[1 : len(corner) - len(keys + scalars) - len(derived)]
+    ]
     rows = []
     for number, line in enumerate(stream, 2):
         if line.strip(", \r\n"):
@@ -87,6 +99,11 @@ def _wide(headings: list[str], stream: Any) -> xr.Dataset:
     table = np.stack(rows, axis=1)
     count = (len(headings) - 1) // len(variables)
     coords = _column_labels(headings[1 : 1 + count], keys)
+    coords |= {name: _coordinate(name, name, kind, [unquote(text)])[0] for name, kind, text in scalars}
+    if derived:
+        labels = headings[1 : 1 + count]
+        found = label_coordinates(labels, list(map(without_suffix, labels)))
+        coords |= {name: found[name] for name in derived if name in found}
     dims = [name for word, name, _ in keys if word == "by"]
     spectra = table[1:].reshape(len(variables), *(coords[dim].size for dim in dims), len(rows))
     extra = {} if axis in SPECTRAL_AXES else {"spectral_dim": axis}
@@ -121,14 +138,17 @@ def _column_labels(labels: list[str], keys: list[tuple[Any, ...]]) -> dict[str, 
             pd.MultiIndex.from_product(columns) if np.prod([len(c) for c in columns]) == len(rows) else []
         )
         require(list(expected) == rows, "its columns do not fill a grid in order")
-    coords = {}
-    for (word, name, kind), column in zip(keys, columns, strict=False):
-        values = np.array(column, object)
-        if kind != TEXT:
-            values = _dates(values) if kind == DATE else _numbers(values)
-        attrs = {} if kind in (TEXT, DATE) else _attrs(name, kind)
-        coords[name] = xr.Variable(name if word == "by" else keys[0][1], values, attrs)
-    return coords
+    return {
+        name: _coordinate(name, name if word == "by" else keys[0][1], kind, column)
+        for (word, name, kind), column in zip(keys, columns, strict=False)
+    }
+
+
+def _coordinate(name: str, dim: str, kind: str, cells: list[str]) -> xr.Variable:
+    values = np.array(cells, object)
+    if kind != TEXT:
+        values = _dates(values) if kind == DATE else _numbers(values)
+    return xr.Variable(dim, values, {} if kind in (TEXT, DATE) else _attrs(name, kind))
 
 
 def _dates(cells: np.ndarray) -> np.ndarray:
@@ -173,7 +193,11 @@ def _tidy(headings: list[str], stream: Any) -> xr.Dataset:
             variables[name] = variables[name].transpose(..., dim)
     if "signal" in variables and len(names) == 1 and names[0] not in SPECTRAL_AXES:
         variables["signal"].attrs["spectral_dim"] = names[0]
-    return xr.Dataset(variables, coords)
+    labelling = list(filter(_COORDINATE.fullmatch, variables))
+    results = [name for name in variables if name not in labelling]
+    if "signal" not in variables and results and len(names) == 1 and names[0] in SPECTRAL_AXES:
+        variables["signal"] = variables[results[0]]
+    return xr.Dataset(variables, coords).set_coords(labelling if results else [])
 
 
 def _tidy_columns(width: int, stream: Any) -> list[np.ndarray]:

@@ -7,11 +7,13 @@ PRISMA ignores the corner cell, so that says what the table holds, as in
 import itertools
 from collections.abc import Hashable
 from pathlib import Path
+from urllib.parse import quote
 
 import xarray as xr
 
 from hyperspec.io.export import cells
 from hyperspec.io.export.selection import fetch
+from hyperspec.io.names import label_coordinates, without_suffix
 
 _VALUES_AT_ONCE = 2**23
 TEXT, DATE = "text", "date"
@@ -20,10 +22,28 @@ TEXT, DATE = "text", "date"
 def label_names(ds: xr.Dataset, axis: str) -> tuple[list[Hashable], list[str]]:
     """What labels the columns, and the coordinates of the spectra for which the headings have no room."""
     dims = [dim for dim in next(iter(ds.data_vars.values())).dims if dim != axis]
-    others = [n for n, coord in ds.coords.items() if n not in dims and coord.dims and axis not in coord.dims]
-    if len(dims) == 1 and not cells.is_text(ds[dims[0]].variable):  # scattered points keep their positions
-        return [*dims, *others], []
-    return dims, [str(name) for name in others if name != "number"]  # which is read off the labels
+    others = [
+        n for n, coord in ds.coords.items() if coord.dims and n not in (*dims, axis, *_in_labels(ds, dims))
+    ]
+    scattered = len(dims) == 1 and not cells.is_text(ds[dims[0]].variable)  # these keep their positions
+    kept = [name for name in others if scattered and axis not in ds[name].dims]
+    return [*dims, *kept], [str(name) for name in others if name not in kept]
+
+
+def _in_labels(ds: xr.Dataset, dims: list[Hashable]) -> list[str]:
+    """The coordinates that can be read off the labels again, as they were off the names of files."""
+    if dims != ["spectrum"] or not cells.is_text(ds["spectrum"].variable):
+        return []
+    labels = cells.spelled(ds["spectrum"].values)
+    found = label_coordinates(labels, list(map(without_suffix, labels)))
+    return [
+        name
+        for name, variable in found.items()
+        if name != "spectrum"
+        and name in ds.coords
+        and variable.equals(ds.variables[name])
+        and variable.attrs.get("units") == ds[name].attrs.get("units")
+    ]
 
 
 def write_wide(ds: xr.Dataset, axis: str, file: Path) -> None:
@@ -31,6 +51,12 @@ def write_wide(ds: xr.Dataset, axis: str, file: Path) -> None:
     dims = [key.name for key in keys if key.name in ds.dims]
     corner = [cells.dimension_heading(ds[axis]), *map(cells.variable_heading, ds.data_vars.values())]
     corner += [f"{'by' if k.name in dims else 'with'} {cells.plain_name(k.name)} ({_kind(k)})" for k in keys]
+    corner += [f"labels give {name}" for name in _in_labels(ds, dims)]
+    corner += [
+        f"at {cells.plain_name(name)} ({_kind(coord)})={quote(cells.spelled(coord.values)[0], safe=' :+')}"
+        for name, coord in ds.coords.items()
+        if not coord.dims
+    ]
     labels = _labels(keys, grid=len(dims) > 1)
     # The first variable's columns carry the bare labels, so that a file of one variable is plain PRISMA.
     headings = [" | ".join(corner), *(labels or [str(next(iter(ds.data_vars)))])]

@@ -14,14 +14,13 @@ import xarray as xr
 from hyperspec.engine.reading import lazy_variable
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.stacks.heaps import check_heaps
-from hyperspec.io.stacks.labels import MICROMETRES
+from hyperspec.io.units import MICROMETRES, SECONDS
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SIGNATURE_OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # a block of the user's own may come first
 _MOST_LABELS = 10**7
 _MOST_EXPANSION = 10**4  # of an array over its file; deflate reaches 1032
 _ALWAYS_ALLOWED_BYTES = 2**26
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "µs": 1e-6}
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -91,7 +90,7 @@ def numbers(dataset: Any) -> np.ndarray:
 
 def to_seconds(dataset: Any) -> float:
     """The factor that turns a time into seconds, and 1 for anything else."""
-    return _SECONDS.get(units(dataset).lower(), 1.0)
+    return SECONDS.get(units(dataset).lower(), 1.0)
 
 
 def per_frame(dataset: Any, count: int) -> np.ndarray | None:

@@ -12,10 +12,6 @@ from hyperspec.errors import HyperspecError, require, suggest
 
 Energies = str | os.PathLike[str] | Sequence[float] | np.ndarray | float
 
-MICROMETRES = {"pm": 1e-6, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6} | dict.fromkeys(
-    ("um", "µm", "\u03bcm", "\\u00B5m", "micron", "microns"), 1.0
-)
-
 _QUANTITIES = ("counts", "transmission", "absorbance")
 _ENERGY_IN_NAME = re.compile(r"(\d+(?:[.p]\d+)?)[_ -]?(k?)ev(?![a-z])", re.IGNORECASE)
 _LARGEST_KEV = 50  # X-ray microscopes work above 50 eV and below 50 keV

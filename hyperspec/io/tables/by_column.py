@@ -10,28 +10,46 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io.grid import on_grid
 from hyperspec.io.spectrum import Spectrum
+from hyperspec.io.tables.cells import split
 from hyperspec.io.tables.headers import Label, axis_of_units, header_axis
 from hyperspec.io.tables.rows import Table
-from hyperspec.io.tables.spectra import several, spectrum, turns
+from hyperspec.io.tables.spectra import is_ordered, several, spectrum, turns
 
 _SUFFIXES_WITH_ERRORS = (".xye", ".chi", ".xy", ".qye")
 _ERROR_LABEL = re.compile(
     r"e|s|d[yi]|(.*[\W_])?(y?err(or)?s?|sig(ma)?|e\.?s\.?d|sd|std(dev|err)?|uncertainty|\u03c3)([\W_].*)?",
     re.I,
 )
+_ROW_NUMBER = re.compile(r"|#|index|no\.?|nr\.?|row|pixels?|points?|channel|unnamed: 0", re.IGNORECASE)
+_DWELL = re.compile(r"time ?per ?step|(count(ing)?|dwell)[ _]?time", re.IGNORECASE)
 _WITEC_PIXEL = re.compile(r"\((\d{1,6})/(\d{1,6})\)$")
 _VOLTAGE = re.compile(r"(^|\|)<?(voltage|ewe|ecell)(?![a-z_])", re.IGNORECASE)
 _STDERR = "Standard error of the signal as it was read"
 
 
 def read_columns(
-    table: Table, labels: Sequence[Label], path: Path, column: int | str | None, all_spectra: bool
+    table: Table,
+    labels: Sequence[Label],
+    path: Path,
+    column: int | str | None,
+    has_layout: bool,
+    has_corner: bool,
 ) -> Spectrum | xr.Dataset:
-    """One spectrum, or a series. With `all_spectra`, a third column is no uncertainty."""
+    """One spectrum, or a series. With a layout or a corner, a third column is no uncertainty."""
     values = table.values
     labels = labels or [Label()] * values.shape[1]
     index = _axis_column(values, labels, column)
-    headings = "|".join(label.text for label in labels[:100])
+    all_spectra = has_layout or has_corner
+    if not (index or has_layout or column == 1) and _follows_row_numbers(values, labels):
+        index = 1
+        warn(
+            f"The first column of {path.name} counts its rows, so the second is read as the axis. "
+            "Pass layout='columns' if the first is the axis."
+        )
+    texts = [label.text for label in labels[:100]]
+    if table.text_columns and table.header:  # a cycler's times are often text
+        texts += split(table.header[-1], table.delimiter)[:100]
+    headings = "|".join(texts)
     is_log = (
         re.search("time", headings, re.IGNORECASE) and _VOLTAGE.search(headings) and not labels[index].axis
     )
@@ -66,6 +84,7 @@ def read_columns(
         return first
     if (
         len(chosen) == 2
+        and chosen[1] == chosen[0] + 1
         and not all_spectra
         and _has_errors(table, [labels[n] for n in (index, *chosen)], path)
     ):
@@ -95,6 +114,22 @@ def _axis_column(values: np.ndarray, labels: Sequence[Label], column: int | str 
     return next((index for index in named if index == 0 or not turns(values[:, index])), 0)
 
 
+def _counts_rows(values: np.ndarray, label: Label) -> bool:
+    return _ROW_NUMBER.fullmatch(label.text) is not None and bool((np.diff(values[:, 0]) == 1).all())
+
+
+def _follows_row_numbers(values: np.ndarray, labels: Sequence[Label]) -> bool:
+    """Whether the second column is an axis after the index that pandas and R write."""
+    if len(labels) < 3 or len(values) < 4 or not labels[1].text or values[0, 0] not in (0, 1):
+        return False
+    others_run = all(is_ordered(column) for column in values.T[2:5])
+    return _counts_rows(values, labels[0]) and is_ordered(values[:, 1]) and not others_run
+
+
+def _is_another_axis(column: np.ndarray, axis: np.ndarray) -> bool:
+    return is_ordered(column) and bool(np.nanmax(np.abs(column - axis)) < 0.1 * np.ptp(axis))
+
+
 def _pick(column: int | str, labels: Sequence[Label], axis: int, path: Path) -> int:
     if isinstance(column, str):
         texts = [label.text for label in labels]
@@ -121,25 +156,27 @@ def _signals(values: np.ndarray, labels: Sequence[Label], axis: int, path: Path)
     if len(others) == 1:
         return others
     left_out = set()
-    if (
-        axis
-        and labels[0].text.lower() in ("", "index", "#", "no", "no.")
-        and (np.diff(values[:, 0]) == 1).all()
-    ):
+    if axis and _counts_rows(values, labels[0]):
         left_out.add(0)
     # Origin and several spectrometers write the axis before each spectrum.
     repeats = range(axis + 2, len(labels), 2)
-    if len(labels) - axis > 3 and all(labels[n] == labels[axis] for n in repeats):
+    if len(labels) - axis > 3 and (
+        all(labels[n] == labels[axis] and labels[n].text for n in repeats)
+        or (
+            np.isfinite(values[:, axis]).all()
+            and all(_is_another_axis(values[:, n], values[:, axis]) for n in repeats)
+        )
+    ):
         differing = [n for n in repeats if not np.array_equal(values[:, n], values[:, axis])]
-        if not differing:
-            left_out.update(repeats)
+        left_out.update(repeats)
         require(
-            not differing or not labels[axis].text,
+            not differing,
             f"{path} has an axis before each spectrum, and column {[*differing, 0][0]} differs from column "
             f"{axis}. Save each spectrum as a file, and open those with resample=True.",
         )
     if len(labels) <= 100:
         left_out.update(n for n in others if labels[n].axis and not turns(values[:, n]))
+        left_out.update(n for n in others if _DWELL.fullmatch(labels[n].name))
     return [index for index in others if index not in left_out] or others
 
 

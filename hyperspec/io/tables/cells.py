@@ -8,10 +8,15 @@ from collections.abc import Sequence
 COMMENTS = ("#", "%", "!", "*", "//", ";")
 NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 STARTS_LIKE_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
-_MISSING = re.compile(r"n/?a|null|none|nan|-{1,3}|", re.IGNORECASE)
-_NUMBER_IN_ANY_SPELLING = re.compile(r"[+-]?[.,]?\d[\d.,'\u2019\se+-]*", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")
-_SPOILT_NUMBER = re.compile(r"n/?a|null|none|\W*|#\S+|(\w+ |\W*)\d[^:]*", re.IGNORECASE)
+_MISSING = re.compile(r"n/?a|null|none|nan|-?nan\(ind\)|-{1,3}|", re.IGNORECASE)
+_DATE = r"\d+[-./]\d\d?[-./]\d\d"
+_NUMBER_IN_ANY_SPELLING = re.compile(rf"(?!{_DATE})[+-]?[.,]?\d[\d.,'\u2019\se+-]*", re.IGNORECASE)
+# As Excel writes them in any language, and as old Windows programs write NaN.
+_SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV\b|[¡¿]?[A-Z/0]{3,12}[!?])|-?1[.,]#(QNAN|IND)0*")
+_SPOILT_NUMBER = re.compile(
+    rf"n/?a|null|none|\W*|#\S+|(?!\W*1/[a-zå]|2.?(th|θ)|{_DATE})(\w+ |\W*)\d[^:]*", re.IGNORECASE
+)
+_WORD = re.compile(rf"[^\W\d_]|{_DATE}|\d+:\d\d")
 _NOT_PLAIN = re.compile(r"[^0-9.,eE+\-|]")
 
 
@@ -69,6 +74,16 @@ def numbers(cells: Sequence[str]) -> list[float] | None:
         else:
             return None
     return values if any(map(NUMBER.fullmatch, cells)) else None
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is a name, note or date, and no number in any spelling or with a unit."""
+    return _WORD.match(cell) is not None and not _MISSING.fullmatch(cell) and not NUMBER.fullmatch(cell)
+
+
+def is_count_of_rows(cells: Sequence[str]) -> bool:
+    """Whether a line is a footer such as "60 points"."""
+    return re.fullmatch(r"\d+ +[^\W\d_]{4}[^\d]*", " ".join(cells)) is not None
 
 
 def is_misspelt_row(cells: Sequence[str]) -> bool:

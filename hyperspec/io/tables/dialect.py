@@ -7,21 +7,26 @@ from collections.abc import Sequence
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.tables import cells
+from hyperspec.io.tables.text_columns import find_text_columns
 
 _FEW_LINES, _MANY_LINES = 6, 2000
 _LEAST_NAMED_WIDTH = 8
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED_THOUSANDS = re.compile(r"(^|\t)-?\d{1,3}[ \xa0\u202f]\d{3}(?!\d)")
 _NAMED_ROW = re.compile(r"[^#%!*].{0,200}?([\t,; ][ \"]*[+-]?\d[\d.,eE+\"-]{0,30}){8}")
 
 
 @dataclasses.dataclass(frozen=True)
 class Dialect:
-    """`width` counts numbers. `named` counts the cells before them, the last of which names the row."""
+    """`width` counts numbers. `named` counts the cells before them, the last of which names the row.
+
+    `text_columns` hold no numbers, and may lie anywhere.
+    """
 
     delimiter: str | None
     width: int
     named: int = 0
+    text_columns: tuple[int, ...] = ()
 
 
 def find_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | None = None) -> Dialect | None:
@@ -39,6 +44,10 @@ def find_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | Non
     if found == "\t" and not delimiter and _tabs_only_align(data, lines):
         found = None
     rows = [row for line in data if cells.numbers(row := cells.data_cells(line, found))]
+    if len(rows) < len(data) or len(rows) <= 1:
+        for other in [delimiter or found] if delimiter or len(rows) > 1 else ["\t", ";", ",", None]:
+            if mixed := find_text_columns(lines, other):
+                return Dialect(other, mixed[1], text_columns=mixed[0])
     if len(rows) <= 1 and (named := _named_dialect(lines, decimal, delimiter)):
         return named
     if not rows:
@@ -107,10 +116,10 @@ class DecimalMark:
             if self.mark not in (None, mark):
                 raise HyperspecError(
                     f"{self.shown}, line {number}: {marked[0]!r} does not use the file's decimal mark, "
-                    f"{self.mark!r}. Save the file with one decimal mark and no thousands separators."
+                    f"{self.mark!r}. Correct it, or if {mark!r} separates thousands, pass thousands={mark!r}."
                 )
             self.mark, self.first = mark, self.first or (number, marked[0])
-            self.settled = mark not in self.doubted or not all(map(_MAYBE_THOUSANDS.fullmatch, marked))
+            self.settled = mark not in self.doubted or not all(map(MAYBE_THOUSANDS.fullmatch, marked))
 
     def check(self) -> None:
         if self.first and not self.settled:

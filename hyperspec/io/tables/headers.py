@@ -5,6 +5,7 @@ import re
 
 from hyperspec.io.tables import cells
 from hyperspec.io.tables.rows import Table
+from hyperspec.io.tables.text_columns import without
 
 Axis = tuple[str, str | None]
 """A spectral dimension and its units, None where the label gives none."""
@@ -63,9 +64,10 @@ class Label:
     @property
     def axis(self) -> Axis | None:
         """The axis that a heading such as "Energy (keV)" names."""
+        text = self.text.partition(" | ")[0]  # the corner of a wide export that another program has saved
         for dim, pattern in _AXIS_PATTERNS.items():
-            if match := pattern.match(self.text):
-                rest = (self.unit_row or self.text[match.end() :]).strip(" _/,()[]")
+            if match := pattern.match(text):
+                rest = (self.unit_row or text[match.end() :]).strip(" _/,()[]")
                 rest = rest.removeprefix("in ")
                 units = standard_units(rest)
                 if units or not rest:
@@ -91,7 +93,13 @@ def column_labels(table: Table) -> list[Label]:
     """One label a column from the end of the header, with the units from a row below it; or none."""
     width = table.values.shape[1]
     lines = [line for line in table.header if re.search(r"\w", line)][-3:]
-    rows = [row for line in lines if (row := _split_labels(line, width, table.delimiter))]
+    if table.text_columns:
+        split = (
+            without(cells.split(line.lstrip("#"), table.delimiter), table.text_columns) for line in lines
+        )
+        rows = [row[:width] for row in split if len(row) >= width and cells.filled(row) > 1]
+    else:
+        rows = [row for line in lines if (row := _split_labels(line, width, table.delimiter))]
     for index in range(len(rows) - 1, 0, -1):
         if _are_units(rows[index], rows[index - 1]):
             return [Label(*pair) for pair in zip(rows[index - 1], rows[index], strict=True)]
@@ -133,7 +141,8 @@ def _split_labels(line: str, width: int, delimiter: str | None) -> list[str]:
         if len(labels) == width and (not delimiter or commented or any(Label(t).axis for t in labels)):
             return labels
     labels = cells.split(line, delimiter)
-    if len(labels) == width - 1 > 2 and (delimiter or line[0].isspace()):
+    quoted = not delimiter and len(labels) > 1 and line.count('"') == 2 * len(labels)
+    if len(labels) == width - 1 and (quoted or (width > 3 and (delimiter or line[0].isspace()))):
         return ["", *labels]  # R leaves out the corner cell, and white space cannot show it
     return labels if len(labels) == width and not delimiter else []
 

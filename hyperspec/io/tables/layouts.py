@@ -10,16 +10,21 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io.spectrum import Spectrum
-from hyperspec.io.tables import cells
 from hyperspec.io.tables.by_column import read_columns
+from hyperspec.io.tables.edges import (
+    LEAST_AXIS,
+    MOST_POSITIONS,
+    has_axis_row,
+    rows_or_columns,
+    with_numeric_heading,
+    without_empty_columns,
+)
 from hyperspec.io.tables.headers import Axis, Label, axis_of_units, column_labels, header_axis, labspec_axes
 from hyperspec.io.tables.rows import Table
-from hyperspec.io.tables.spectra import at_positions, several, spectrum, turns
+from hyperspec.io.tables.spectra import at_positions, is_ordered, several, spectrum, turns
 
 LAYOUTS = ("columns", "rows", "long")
-_MOST_POSITIONS = 3
-_LEAST_AXIS = 8
-_ROW_NAME = re.compile(r"[zt]|time|depth|temp(erature)?|position|sample|name|label|id", re.IGNORECASE)
+_SIGNAL = re.compile(r"intensity|counts?|cps|signal|absorbance", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +49,19 @@ class Choices:
 
 def interpret(table: Table, path: Path, choices: Choices) -> Spectrum | xr.Dataset:
     """The spectrum or spectra in a table."""
-    table, labels = _without_empty_columns(table)
+    if table.text_columns and table.names is not None and not _has_named_rows(table, choices):
+        if series := _read_groups(table, path, choices):
+            return series
+        found = interpret(dataclasses.replace(table, names=None), path, choices)
+        warn(f"The text in column {table.text_columns[0]} of {path.name} is left out.")
+        return found
+    table, labels = without_empty_columns(table)
     require(
         table.values.shape[1] > 1,
         f"{path} has one column, and a spectrum needs two: the axis and the signal.",
     )
-    table, labels, corner = _with_numeric_heading(table, labels, choices)
+    table, labels, corner = with_numeric_heading(table, labels, path, bool(choices.layout))
+    table, labels = _signal_last(table, labels, choices)
     layout = choices.layout or _find_layout(table, labels, corner, path, choices)
     require(
         choices.column is None or layout == "columns",
@@ -68,58 +80,51 @@ def interpret(table: Table, path: Path, choices: Choices) -> Spectrum | xr.Datas
     if layout == "long":
         return _read_long(table, labels, path, choices)
     require(choices.positions is None, f"positions= does not apply to {path}, whose spectra are columns.")
-    return read_columns(table, labels, path, choices.column, all_spectra=bool(choices.layout or corner))
+    require(len(table.values) > 1, f"{path} has one row of numbers. Check that it is a whole spectrum.")
+    return read_columns(table, labels, path, choices.column, bool(choices.layout), bool(corner))
 
 
-def _without_empty_columns(table: Table) -> tuple[Table, list[Label]]:
-    """The table without the unlabelled empty columns that spreadsheets have left of and between data."""
-    labels = [] if table.names is not None else column_labels(table)
+def _has_named_rows(table: Table, choices: Choices) -> bool:
+    if choices.layout:
+        return choices.layout == "rows"
     values = table.values
-    empty = [
-        index
-        for index in np.flatnonzero(np.isnan(values[0]) & np.isnan(values[-1]))
-        if not (labels and labels[index].text) and np.isnan(values[:, index]).all()
-    ]
-    if not labels and values.shape[1] - len(empty) > 2:  # among spectra, a gap keeps its place
-        empty = [index for count, index in enumerate(empty) if index == count]
-    if not empty:
+    return values.shape[1] >= LEAST_AXIS and is_ordered(values[0]) and not column_labels(table)
+
+
+def _read_groups(table: Table, path: Path, choices: Choices) -> xr.Dataset | None:
+    """A long table of name, axis and signal. None where the text is a note beside one spectrum."""
+    values, labels = table.values, column_labels(table) or [Label()] * 2
+    groups: dict[str, list[int]] = {}
+    for row, name in enumerate(table.names or ()):
+        groups.setdefault(name, []).append(row)
+    if values.shape[1] != 2 or len(groups) < 2 or is_ordered(values[:, 0]) or choices.column is not None:
+        return None
+    first = values[next(iter(groups.values()))]
+    if not is_ordered(first[:, 0]):
+        return None
+    for name, rows in groups.items():
+        require(
+            np.array_equal(values[rows, 0], first[:, 0]),
+            f"In {path}, {name!r} has another axis than the first spectrum. If the file is cut off, copy it "
+            "again. Else save each spectrum as a file, and open those with resample=True.",
+        )
+    kind = labels[0].axis or axis_of_units(labels[0].units)
+    template = spectrum(path, first[:, 0], first[:, 1], kind, labels[1].signal_units)
+    return several(template, values[np.array(list(groups.values())), 1], list(groups))
+
+
+def _signal_last(table: Table, labels: list[Label], choices: Choices) -> tuple[Table, list[Label]]:
+    """A long table whose positions follow the signal, in the usual order of columns."""
+    width = len(labels)
+    if not 3 <= width <= MOST_POSITIONS + 2 or choices.column is not None or choices.layout == "columns":
         return table, labels
-    kept = list(np.delete(np.array(labels, object), empty)) if labels else []
-    return dataclasses.replace(table, values=np.delete(values, empty, axis=1)), kept
-
-
-def _with_numeric_heading(
-    table: Table, labels: list[Label], choices: Choices
-) -> tuple[Table, list[Label], int]:
-    """A table whose heading of numbers, if it has one, is its first row; and the cells before these."""
-    values = table.values
-    if table.names is not None or len(values) < 2 - bool(labels):
-        return table, labels, 0
-    corner = int(np.isnan(values[0, : _MOST_POSITIONS + 1]).argmin())
-    if corner:
-        headed = sum(bool(label.text) for label in labels) > 1 and table.delimiter is not None
-        is_heading = not headed and (choices.layout or _is_heading(values[:4, corner:]))
-        return (table, [], corner) if is_heading else (table, labels, 0)
-    texts = [label.text for label in labels]
-    corner = next((index for index, text in enumerate(texts) if cells.NUMBER.fullmatch(text)), 0)
-    if 0 < corner <= _MOST_POSITIONS and len(texts) - corner >= _LEAST_AXIS and not labels[0].axis:
-        heading = cells.numbers(texts[corner:])
-        # A lone "x" in the corner heads the axis.
-        if heading and (corner > 1 or _ROW_NAME.fullmatch(labels[0].name)):
-            values = np.vstack([[np.nan] * corner + heading, values])
-            return dataclasses.replace(table, values=values), labels, corner
-    return table, labels, 0
-
-
-def _is_heading(rows: np.ndarray) -> bool:
-    """Whether the first of these rows is no row of data that has lost its first cell."""
-    rows = np.nan_to_num(rows, posinf=0, neginf=0).clip(-1e300, 1e300)
-    whole = (rows == rows.round()).all(axis=1)
-    if (rows.shape[1] >= _LEAST_AXIS and _is_ordered(rows[0, 1:])) or (whole[0] and not whole[1:].all()):
-        return True
-    jumps = np.median(np.abs(np.diff(rows, axis=0)), axis=1)
-    counts = rows[0, 0] in (0, 1) and (np.diff(rows[0]) == 1).all()
-    return bool(counts or (jumps.size > 1 and jumps[0] > 3 * jumps[1:].max()))
+    if not (labels[0].axis and _SIGNAL.fullmatch(labels[1].name) and turns(table.values[:, 0])):
+        return table, labels
+    order = [*range(2, width), 0, 1]
+    moved, relabelled = table.values[:, order], [labels[index] for index in order]
+    if not _is_long(moved, relabelled):
+        return table, labels
+    return dataclasses.replace(table, values=moved), relabelled
 
 
 def _find_layout(table: Table, labels: list[Label], corner: int, path: Path, choices: Choices) -> str:
@@ -128,43 +133,10 @@ def _find_layout(table: Table, labels: list[Label], corner: int, path: Path, cho
     if choices.column is not None:
         return "columns"
     if corner:
-        return "rows" if labspec_axes(table) or choices.positions else _rows_or_columns(table, path)
+        return "rows" if labspec_axes(table) or choices.positions else rows_or_columns(table, path)
+    if not labels and has_axis_row(table.values):
+        return "rows"
     return "long" if _is_long(table.values, labels) else "columns"
-
-
-def _rows_or_columns(table: Table, path: Path) -> str:
-    """With numbers along both edges, either may be the axis."""
-    row, column = table.values[0, 1:], table.values[1:, 0]
-    fits = [
-        _is_ordered(a) and (a.size >= _LEAST_AXIS or b.size < 4 * _LEAST_AXIS)
-        for a, b in ((row, column), (column, row))
-    ]
-    if fits != [True, True]:
-        return "rows" if fits[0] else "columns"
-    # LabSpec writes rows, with tabs, and PRISMA columns, with commas. An axis is mostly the longer edge.
-    by_writer, by_length = 1 if table.delimiter in ("\t", None) else -1, int(np.sign(row.size - column.size))
-    by_start = int(_counts_spectra(column, row)) - int(_counts_spectra(row, column))
-    vote = by_writer + by_length + by_start
-    edges = (
-        f"{path} has ordered numbers in its first row ({row.size}, from {row[0]:g}) and in its first column "
-        f"({column.size}, from {column[0]:g})."
-    )
-    remedy = "Pass layout='rows' if each row is a spectrum, or layout='columns' if each column is."
-    require(vote, f"{edges} Either may be the axis. {remedy}")
-    layout = "rows" if vote > 0 else "columns"
-    if by_writer * by_length < 0:
-        warn(f"{edges} It is read with the spectra in {layout}. {remedy}")
-    return layout
-
-
-def _is_ordered(values: np.ndarray) -> bool:
-    values = values[np.isfinite(values)]
-    return values.size > 1 and not turns(values) and bool(np.diff(values).all())
-
-
-def _counts_spectra(edge: np.ndarray, other: np.ndarray) -> bool:
-    """Whether an edge runs like times from zero, or like the numbers of spectra."""
-    return edge[0] == 0 or (edge[0] == 1 and edge.size != other.size and bool((np.diff(edge) == 1).all()))
 
 
 def _read_rows(table: Table, labels: list[Label], corner: int, path: Path, choices: Choices) -> xr.Dataset:
@@ -218,11 +190,11 @@ def _long_axis(labels: Sequence[Label], width: int) -> int:
 def _is_long(values: np.ndarray, labels: Sequence[Label]) -> bool:
     """Whether the positions stand still while the axis runs, or a named axis has each value many times."""
     width = values.shape[1]
-    if not 3 <= width <= _MOST_POSITIONS + 2 or len(values) < 3:
+    if not 3 <= width <= MOST_POSITIONS + 2 or len(values) < 3:
         return False
     index = _long_axis(labels, width)
     start = values[: 2 if labels and labels[index].axis else 3, :-1]
-    if (np.delete(start, index, axis=1) == np.delete(start[0], index)).all() and _is_ordered(start[:, index]):
+    if (np.delete(start, index, axis=1) == np.delete(start[0], index)).all() and is_ordered(start[:, index]):
         # Spectra that start with equal values look the same, unless the first column is a position.
         return index > 0 or 2 * np.unique(values[:, 0]).size <= len(values)
     return (

@@ -10,8 +10,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from hyperspec.errors import HyperspecError, require
-from hyperspec.io.tables import cells
+from hyperspec.io.tables import cells, respelling
 from hyperspec.io.tables.dialect import DecimalMark, Dialect, find_dialect
+from hyperspec.io.tables.text_columns import without
 
 COMPILE_FROM_BYTES = 2 * 2**20  # below this, loading the compiled parser takes longer than it saves
 SPILL_FROM_BYTES = 2**30
@@ -29,6 +30,8 @@ class Table:
     values: np.ndarray
     delimiter: str | None = None
     names: list[str] | None = None
+    text_columns: tuple[int, ...] = ()
+    """Where the names stood in the file. `values` lacks these columns."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,18 +59,22 @@ def parse_table(
     decimal = spelling.decimal or {".": ",", ",": "."}.get(spelling.thousands or "")
     blocks = iter(blocks)
     first = next(blocks, b"")
-    if spelling.thousands:
-        first, blocks = _ungrouped(first, spelling), (_ungrouped(block, spelling) for block in blocks)
+    if respelling.has_quoted_rows(first):
+        first, blocks = respelling.unquoted_rows(first), map(respelling.unquoted_rows, blocks)
+    if mark := spelling.thousands:
+        first, blocks = respelling.ungrouped(first, mark), (respelling.ungrouped(b, mark) for b in blocks)
     sample = _sample(first)
     dialect = find_dialect(sample, decimal, spelling.delimiter)
     if dialect is None:
         delimiter = cells.find_delimiter(list(filter(cells.STARTS_LIKE_NUMBER.match, sample)), decimal)
         dialect = Dialect(spelling.delimiter or delimiter, 0)
+    if dialect.delimiter == "," and not (decimal or spelling.delimiter):
+        respelling.check_commas(sample, dialect.width, shown)
     # Each cell takes a byte at least, so a file cannot claim more memory than its size accounts for.
     parser = _Parser(shown, dialect, decimal, min(lines, size // max(dialect.width, 1) + 2))
     compiled = _worth_compiling(max(size, workload))
     for block in itertools.chain([first], blocks):
-        parser.feed(block, compiled and not dialect.named)
+        parser.feed(block, compiled and not parser.has_names)
     return parser.table()
 
 
@@ -83,20 +90,6 @@ def _sample(block: bytes) -> list[str]:
     return block[:end].decode().split("\n")
 
 
-def _ungrouped(block: bytes, spelling: Spelling) -> bytes:
-    mark = "[ \xa0\u202f]" if spelling.thousands == " " else re.escape(spelling.thousands or "")
-    grouped = re.compile(rf"(?<![\d.])[1-9]\d{{0,2}}({mark}\d{{3}})+(?!\d)")
-    text = block.decode()
-    delimiter = cells.find_delimiter(list(filter(cells.STARTS_LIKE_NUMBER.match, text.split("\n"))), None)
-
-    def ungroup(part: str) -> str:
-        return grouped.sub(lambda number: re.sub(mark, "", number[0]), part)
-
-    if (delimiter or " ") == spelling.thousands:  # then only quotes tell a group from a cell
-        return re.sub(r'"[^"\n]*"', lambda quoted: ungroup(quoted[0]), text).encode()
-    return ungroup(text).encode()
-
-
 def _allocate(rows: int, width: int) -> np.ndarray:
     if 8 * rows * width < SPILL_FROM_BYTES:
         return np.empty((rows, width))
@@ -109,6 +102,7 @@ class _Parser:
 
     def __init__(self, shown: object, dialect: Dialect, decimal: str | None, capacity: int) -> None:
         self.shown, self.dialect = shown, dialect
+        self.has_names = bool(dialect.named or dialect.text_columns)
         self.marks = DecimalMark(shown, decimal, dialect.delimiter)
         self.values = _allocate(capacity, dialect.width)
         self.rows = self.number = 0
@@ -139,8 +133,10 @@ class _Parser:
         self.number += 1
         row, width = cells.data_cells(line, self.dialect.delimiter), self.dialect.width
         name, row = "".join(row[: self.dialect.named]), row[self.dialect.named :]
+        if texts := self.dialect.text_columns:
+            name, row = " ".join(filter(None, (row[n] for n in texts if n < len(row)))), without(row, texts)
         values = cells.numbers(row) if any(row) else None
-        if self.dialect.delimiter == "\t" and not self.dialect.named and not (values and self._fits(row)):
+        if self.dialect.delimiter == "\t" and not self.has_names and not (values and self._fits(row)):
             spaced = cells.data_cells(line, None)  # a line that was typed in, or aligned with more tabs
             if len(spaced) == width and (respaced := cells.numbers(spaced)):
                 row, values = spaced, respaced
@@ -150,13 +146,16 @@ class _Parser:
             raise self._bad_line(*self.footer)
         elif self._fits(row):
             if not self.rows:
-                self._start()
+                self._start(row)
             self._add(self.number, row, values)
-            self.names += [name] if self.dialect.named else []
+            self.names += [name] if self.has_names else []
         elif self.rows or len(self.odd) == _MOST_PREAMBLE_ROWS:
             raise self._wrong_width(*(self.odd[0] if not self.rows else (self.number, line, row)))
         else:
             self.odd.append((self.number, line, row))
+
+    def _cells(self, line: str) -> list[str]:
+        return without(cells.data_cells(line, self.dialect.delimiter), self.dialect.text_columns)
 
     def _fits(self, row: list[str]) -> bool:
         return cells.filled(row) <= self.dialect.width <= len(row)
@@ -177,19 +176,20 @@ class _Parser:
             self.header += [*(odd[1] for odd in self.odd), line]
             self.above, self.odd = (self.number, line), []
 
-    def _start(self) -> None:
+    def _start(self, first: list[str]) -> None:
         """Judge what stands right above the first row."""
         width = self.dialect.width
-        if not self.odd and cells.is_damaged_row(
-            cells.data_cells(self.above[1], self.dialect.delimiter), width
-        ):
+        above = self._cells(self.above[1])
+        has_corner = width > 2 and first[0] and above[:1] == [""]  # headings, of which some may be numbers
+        if not self.odd and not has_corner and cells.is_damaged_row(above, width):
             raise self._bad_line(*self.above)
         for number, line, row in self.odd:
             count = cells.filled(row)
-            if (
-                count == 1 and row[0].isdigit() and len(self.odd) == 1
-            ):  # a count of points, checked at the end
-                return
+            if count == 1 and len(self.odd) == 1:
+                if row[0].isdigit():  # a count of points, checked at the end
+                    return
+                if width > 2 and number == 1:  # the wavelength, in an .xye file
+                    break
             if not (len(self.odd) == 1 and count >= _LEAST_AXIS_ROW and 0 < width - count <= 3):
                 raise self._wrong_width(number, line, row)
             row = [""] * (width - count) + row[:count]  # an axis row that has lost its leading tabs
@@ -211,11 +211,17 @@ class _Parser:
                 f"{self.shown}, line {number} has 1 value, {row[0]}, above {self.rows} rows. If that counts "
                 "the points, the file is cut off: copy it again. If not, start the line with # to skip it.",
             )
-        return Table(self.header, values, self.dialect.delimiter, self.names if self.dialect.named else None)
+        names = self.names[len(self.names) - len(values) :] if self.has_names else None
+        require(
+            names is None or len(names) == len(values), f"The first row of {self.shown} lacks a cell. Add it."
+        )
+        return Table(self.header, values, self.dialect.delimiter, names, self.dialect.text_columns)
 
     def _check_end(self) -> None:
         if self.footer:
-            row = cells.data_cells(self.footer[1], self.dialect.delimiter)
+            row = self._cells(self.footer[1])
+            if cells.is_count_of_rows(row) and self.dialect.delimiter is None and row[0] == str(self.rows):
+                return
             starts_as_row = cells.NUMBER.fullmatch(row[0]) and len(row) <= self.dialect.width
             unfinished = cells.is_misspelt_row([*row, "0"]) or row[0] in ("-", "+")
             if starts_as_row or unfinished or cells.is_damaged_row(row, self.dialect.width):
@@ -237,7 +243,7 @@ class _Parser:
 
     def _bad_line(self, number: int, line: str) -> HyperspecError:
         grouped = (
-            re.search(r"\d([\s,.'])(?<!\t)\d{3}[.,]\d", line)
+            re.search(r"\d([\s,.'])(?<!\t)\d{3}[.,]\d", line) or re.search(r";\d{1,3}([\s'])\d{3}", line)
             if self.dialect.delimiter != "," or '"' in line
             else None
         )

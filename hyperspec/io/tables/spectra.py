@@ -20,6 +20,11 @@ def turns(axis: np.ndarray) -> bool:
     return bool((steps > 0).any() and (steps < 0).any())
 
 
+def is_ordered(values: np.ndarray) -> bool:
+    values = values[np.isfinite(values)]
+    return values.size > 1 and not turns(values) and bool(np.diff(values).all())
+
+
 def spectrum(
     shown: object, axis: np.ndarray, values: np.ndarray, kind: Axis | None, units: str | None = None
 ) -> Spectrum:

@@ -45,10 +45,13 @@ def read_regions(
     region: int | str | None = None,
 ) -> dict[str, xr.Dataset]:
     """Read the sheets. The options are those of text tables; the marks are for numbers stored as text."""
-    choices, spelling = Choices(column, layout, positions), Spelling(decimal, thousands, ",")
+    choices = Choices(column, layout, positions)
     mark = decimal or ("," if thousands == "." else ".")
     regions, errors = {}, {}
-    for name, text in _sheets(path, mark):
+    for name, text in sheets(path, mark):
+        # Rows that were pasted into a single column keep their own separator.
+        pasted = len(next(csv.reader([text.partition(b"\n")[0].decode()]))) < 2
+        spelling = Spelling(decimal, thousands, None if pasted else ",")
         shown = path.with_name(f"{path.name} (sheet {name.replace('/', '_')})")
         try:
             table = parse_table([text], shown, spelling, lines=text.count(b"\n") + 1, size=len(text))
@@ -66,7 +69,7 @@ def read_regions(
     return regions
 
 
-def _sheets(path: Path, mark: str) -> Iterator[tuple[str, bytes]]:
+def sheets(path: Path, mark: str) -> Iterator[tuple[str, bytes]]:
     """The name of each sheet that has digits, and its cells as CSV."""
     import openpyxl  # parses with defusedxml, which refuses entities
 
