@@ -169,7 +169,7 @@ def _counts(count: int | None, spectra: int, points: int) -> tuple[int, int]:
     return count, min(max(count, _SCREE_LENGTH), spectra, points)
 
 
-def _total(products: np.ndarray, removed: float) -> float:
+def _total(products: np.ndarray, removed: Any) -> float:
     total = float(np.trace(products))
     require(np.isfinite(total), "The values are too large to be squared. Rescale them, or mask the outliers.")
     require(total > 1e-26 * removed, "All the spectra in use are the same, so there is nothing to decompose.")

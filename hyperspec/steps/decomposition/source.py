@@ -77,7 +77,10 @@ class Source:
 
     def _settled(self) -> "Source":
         ds = settle(xr.Dataset({"signal": self.signal.variable, "valid": self.valid.variable}))
-        return Source(self.signal.copy(deep=False, data=ds["signal"].data), ds["valid"])
+        valid = ds["valid"]
+        if valid.chunks is not None and valid.data.npartitions == 1:  # each pass would find it again
+            (valid,) = compute([valid], "finding the mask")
+        return Source(self.signal.copy(deep=False, data=ds["signal"].data), valid)
 
     def learn(self, name: str, learn: Callable[["Source"], xr.Dataset]) -> xr.Dataset:
         """`learn(source)`. Frames that it would turn into spectra for each pass are turned once, on disk."""
