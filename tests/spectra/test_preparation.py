@@ -120,6 +120,8 @@ def test_band_area_on_an_uneven_axis(direction):
 def test_absorbance_takes_its_scale_from_the_labels():
     assert_allclose(line().hs.transmittance_to_absorbance(percent=True).signal[[0, 9]], [2, 1])
     assert_allclose(line(X - 1, units="%").hs.transmittance_to_absorbance().signal[:2], [np.nan, 2])
+    with pytest.warns(HyperspecWarning, match="labels signal as absorbance"):
+        assert line(long_name="Absorbance").hs.transmittance_to_absorbance(percent=True).signal[0] == 2
     fraction = line(X / 100, units="1", long_name="Transmittance")
     assert_allclose(fraction.hs.transmittance_to_absorbance().signal[0], 2)
 
@@ -209,7 +211,8 @@ def test_vamas_returns_to_its_stored_kinetic_energy(data):
         (line(), "integrate_band", {"window": (2, 9), "name": "raman_shift"}, "another name"),
         (line(), "transmittance_to_absorbance", {}, "Set percent"),
         (line(units="%"), "transmittance_to_absorbance", {"percent": False}, "signal is in %"),
-        (line(long_name="Absorbance"), "transmittance_to_absorbance", {"percent": False}, "already"),
+        (line(long_name="Absorbance"), "transmittance_to_absorbance", {}, "already"),
+        (line(quantity="absorbance"), "transmittance_to_absorbance", {"percent": False}, "already"),
         (line(), "average_repeats", {"dim": "time"}, "single spectrum"),
         (line(X[None]), "average_repeats", {"dim": "spectra"}, "Did you mean 'spectrum'"),
         (line(), "resample", {}, "either axis"),

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.engine.step import step
-from hyperspec.errors import require, suggest
+from hyperspec.errors import require, suggest, warn
 from hyperspec.model import Window, axis_units, float_dtype, labelled, signal_of, spectral_dim, units_of
 from hyperspec.steps.spectra.ordering import ascending_axis
 from hyperspec.steps.spectra.sampling import within
@@ -73,7 +73,10 @@ def transmittance_to_absorbance(ds: xr.Dataset, *, percent: bool | None = None) 
     """
     signal, labels = _floats(ds), ds.signal.attrs
     kinds = {str(labels.get(key)).lower() for key in ("quantity", "long_name")}
-    require("absorbance" not in kinds, "signal is absorbance already. Omit this step.")
+    if "absorbance" in kinds:  # a file's label can be wrong, so a given percent overrules it
+        overruled = percent is not None and labels.get("quantity") != "absorbance"
+        require(overruled, "signal is absorbance already. Omit this step.")
+        warn("The file labels signal as absorbance. It is taken for transmittance, as percent is given.")
     in_percent = units_of(signal) in ("%", "percent")
     if percent is None:
         require(
