@@ -22,10 +22,13 @@ class _BlasLimit:
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            if self._users == 0:
-                scipy_loaded = "scipy.linalg" in sys.modules  # it brings a BLAS of its own
-                if self._controller is None or scipy_loaded != self._scipy_seen:
-                    self._controller, self._scipy_seen = ThreadpoolController(), scipy_loaded
+            scipy_loaded = "scipy.linalg" in sys.modules  # it brings a BLAS of its own
+            outdated = self._controller is None or scipy_loaded != self._scipy_seen
+            if outdated:
+                if self._users:
+                    self._limit.restore_original_limits()
+                self._controller, self._scipy_seen = ThreadpoolController(), scipy_loaded
+            if outdated or self._users == 0:
                 self._limit = self._controller.limit(limits=1, user_api="blas")
             self._users += 1
         try:
