@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import contextvars
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -154,7 +155,8 @@ class Latest:
     def _start(self) -> None:
         work, self._waiting, self.busy = self._waiting, None, True
         assert work is not None
-        in_background(work, self._finish, lambda: self._slow(True))
+        patience = time.monotonic() + 1  # saying that it is slow lays the page out anew, which slows it more
+        in_background(work, self._finish, lambda: time.monotonic() > patience and self._slow(True))
 
     def _finish(self, outcome: Outcome) -> None:
         self.busy = False

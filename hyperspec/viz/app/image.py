@@ -65,5 +65,6 @@ class ImagePlot:
         pn.io.push_notebook(self.pane)
 
     def mark(self, position: dict[str, int]) -> None:
-        self._cross.data = {"x": [position["x"]], "y": [position["y"]]}
-        pn.io.push_notebook(self.pane)
+        if (cross := {"x": [position["x"]], "y": [position["y"]]}) != self._cross.data:
+            self._cross.data = cross
+            pn.io.push_notebook(self.pane)

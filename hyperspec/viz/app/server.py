@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import warnings
 from typing import Any
 
 from bokeh.server.util import bind_sockets
@@ -24,6 +25,8 @@ class AppServer:
     """A page of its own for each tab, on `port`. With None that is 5006 or any free one, with 0 any."""
 
     def __init__(self, source: Any = None, port: int | None = None) -> None:
+        # Bokeh says this, to no purpose, of a click on a button that was added after the page had loaded.
+        warnings.filterwarnings("ignore", "reference already known")
         self._source, self._sessions = source, set[Session]()
         self.port = _free_port(port)
         hosts = [f"{name}:{self.port}" for name in (ADDRESS, "localhost")]

@@ -1,6 +1,7 @@
 """The Preview tab: step through the spectra and see what the settings do to each."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from hyperspec.viz.app.session import Opened, Session
 from hyperspec.viz.backend import pn
 from hyperspec.viz.fits import fit_summary, peak_table
 
+_TEXT_DELAY = 0.15  # seconds
 _TABLE = "th, td { padding: 0 6px; text-align: right; white-space: nowrap; }"
 
 _WELCOME = """<h2>Tune on one spectrum, then run on all</h2><ol style="font-size:14px;line-height:1.8">
@@ -37,6 +39,7 @@ class Tuning:
         self._on_double_click = on_double_click
         self._previewer: Previewer | None = None
         self._spectra = Latest(self._draw_spectrum, lambda slow: self._busy.param.update(visible=slow))
+        self._texts = Latest(self._draw_texts, lambda slow: None)
         self._frames = Latest(self._draw_images, lambda slow: None)
         self._busy = hint("Working…", visible=False, sizing_mode="fixed", width=70, height=16, align="center")
         self._where, self.messages = Text(align="center", css_classes=["position"]), Messages()
@@ -131,14 +134,18 @@ class Tuning:
         if opened.previewer is not self._previewer:
             return
         self.preview = preview
-        self._plots.draw(preview, steps)
-        self.messages.say([*preview.notices, *outcome.notices])
-        fitted = "model" in preview.result
-        words = (position_text(opened.ds, position), fit_summary(preview.result) if fitted else "")
-        self._where.say("; ".join(filter(None, words)))
-        self._table.object = peak_table(preview.result) if fitted else ""
-        if self._image is not None:
-            self._image.mark(position)
+        with pn.io.hold():  # one message, and so one repaint
+            self._plots.draw(preview, steps)
+            self.messages.say([*preview.notices, *outcome.notices])
+            if self._image is not None:
+                self._image.mark(position)
+        self._texts.request(lambda: _describe(preview.result, opened.ds, position))
+
+    def _draw_texts(self, outcome: Outcome) -> None:
+        caption, table = outcome.value or ("", "")
+        with pn.io.hold():
+            self._where.say(caption)
+            self._table.object = table
 
     def _draw_images(self, outcome: Outcome) -> None:
         if outcome.failed:
@@ -152,3 +159,11 @@ class Tuning:
     def _show_image(self) -> None:
         if self._image is not None and self.session.opened and self._choice.value in self._images:
             self._image.draw(self._images[self._choice.value], self.session.opened.previewer.stride)
+
+
+def _describe(result: xr.Dataset, ds: xr.Dataset, position: dict[str, int]) -> tuple[str, str]:
+    """The caption and the peak table, a moment after the curves: new text makes the page lay itself out."""
+    time.sleep(_TEXT_DELAY)
+    if "model" not in result:
+        return position_text(ds, position), ""
+    return "; ".join(filter(None, (position_text(ds, position), fit_summary(result)))), peak_table(result)
