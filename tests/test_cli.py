@@ -135,9 +135,9 @@ def test_dead_pixels_and_a_blank_frame_do_not_stop_a_run(job, raw):
 def test_a_warning_is_one_line(job, monkeypatch):
     def warning_open(path):
         hyperspec.errors.warn("Look\nat [this].")
-        return xr.Dataset()
+        return {"data": xr.Dataset()}
 
-    monkeypatch.setattr("hyperspec.cli.info.open_dataset", warning_open)
+    monkeypatch.setattr("hyperspec.cli.info.open_all", warning_open)
     assert cli("info", "raw.zarr").stderr == "Warning: Look at [this].\n"
 
 

@@ -1,6 +1,7 @@
 """Tables, folders and logs as other programs and people leave them, and the commands on them."""
 
 import contextlib
+import random
 import warnings
 
 import numpy as np
@@ -64,6 +65,8 @@ TABLES = {
     "axis row": (pd.DataFrame(Y, columns=X).to_csv(index=False), Y, None),
     "two rows": (pd.DataFrame(Y[:1], columns=X).to_csv(index=False), Y[0], None),
     "labels last": (pd.DataFrame(Y, columns=X).assign(label=[*"abcd"]).to_csv(index=False), Y, None),
+    "names and values": (pd.DataFrame(np.c_[range(4), Y], [*"abcd"], ["conc", *X]).to_csv(), Y, None),
+    "long settings": ("532 nm\n" + rows("Key,{0},{0}", range(99)) + "x,y\n" + rows("{},{}"), Y[0], None),
     "text column": ("x,y,note\n" + rows("{},{},ok"), Y[0], "text in column 2"),
     "one note": ("x;y;note\n" + rows("{};{};").replace(";\n", ";spike\n", 1), Y[0], "text in column 2"),
     "named groups": ("id,x,y\n" + rows("A,{},{}") + rows("B,{},{}", X, Y[1]), Y[:2], None),
@@ -108,6 +111,7 @@ def test_an_xye_file_may_start_with_its_wavelength():
         (rows("{} {} {} {}", X, Y[0], X + 0.3, Y[1]), "an axis before each spectrum"),
         ("id,x,y\n" + rows("A,{},{}") + rows("B,{},{}", X[:9], Y[1, :9]), "'B' has another axis"),
         (rows(";{};{}").replace("\n", "x\n", 1), "line 1"),
+        (rows("{},{},ok")[:-6], "line 60 lacks its last cells"),
         ("Dear all,\n3 4\nBest wishes\n", "one row"),
         ("<html>\n1 2\n3 4\n</html>", "no format"),
         ("Step,Time,Voltage(V),n\n" + rows("Rest,0:00:{0:02},3.1,{0}", range(60)), "open_cycler_log"),
@@ -119,10 +123,24 @@ def test_tables_that_would_give_wrong_numbers_are_refused(text, message):
 
 
 def test_channels_from_zero_stay_the_axis():
-    ds = hyperspec.open_dataset(written(",a,b\n" + rows("{},{},{}", range(60), *Y[:2])))
-    np.testing.assert_array_equal(ds.signal, Y[:2])
+    decay = np.exp(-np.arange(60) / 9)
+    ds = hyperspec.open_dataset(written(",a,b\n" + rows("{},{},{}", range(60), decay, Y[0])))
+    np.testing.assert_array_equal(ds.signal, [decay, Y[0]])
     ds = hyperspec.open_dataset(written(rows("{} {}", range(60), [1, *Y[0, 1:]])))
     assert ds.channel.values.tolist() == list(range(60))
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_damage_gives_data_or_an_error_that_names_the_file(name):
+    warnings.simplefilter("ignore", HyperspecWarning)
+    generator, text = random.Random(name), TABLES[name][0]
+    for _ in range(12):
+        at = generator.randrange(generator.choice([80, len(text)]))
+        damage = generator.choice([*',;"\n\t #x-', "e999", "nan", ""])
+        try:
+            hyperspec.open_dataset(written(text[:at] + damage + generator.choice(["", text[at + 1 :]])))
+        except HyperspecError as error:
+            assert "a.txt" in str(error)
 
 
 def test_workbooks_with_notes_and_pasted_rows():

@@ -122,8 +122,11 @@ def _follows_row_numbers(values: np.ndarray, labels: Sequence[Label]) -> bool:
     """Whether the second column is an axis after the index that pandas and R write."""
     if len(labels) < 3 or len(values) < 4 or not labels[1].text or values[0, 0] not in (0, 1):
         return False
-    others_run = all(is_ordered(column) for column in values.T[2:5])
-    return _counts_rows(values, labels[0]) and is_ordered(values[:, 1]) and not others_run
+    if not (_counts_rows(values, labels[0]) and is_ordered(values[:, 1])):
+        return False
+    steps = np.abs(np.diff(values[:, 1]))  # a spectrum may fall steadily too, but not evenly
+    like_axis = steps.max() < 3 * steps.min() or labels[1].name.lower() in ("x", "0", "shift", "angle", "e")
+    return like_axis and not all(is_ordered(column) for column in values.T[2:5])
 
 
 def _is_another_axis(column: np.ndarray, axis: np.ndarray) -> bool:

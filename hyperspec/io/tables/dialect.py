@@ -46,7 +46,7 @@ def find_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | Non
     rows = [row for line in data if cells.numbers(row := cells.data_cells(line, found))]
     if len(rows) < len(data) or len(rows) <= 1:
         for other in [delimiter or found] if delimiter or len(rows) > 1 else ["\t", ";", ",", None]:
-            if mixed := find_text_columns(lines, other):
+            if mixed := find_text_columns(data if len(rows) > 1 else lines, other):
                 return Dialect(other, mixed[1], text_columns=mixed[0])
     if len(rows) <= 1 and (named := _named_dialect(lines, decimal, delimiter)):
         return named

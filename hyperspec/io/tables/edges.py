@@ -59,7 +59,7 @@ def with_numeric_heading(
     if 0 < corner <= MOST_POSITIONS and len(texts) - corner >= LEAST_AXIS and not labels[0].axis:
         heading = cells.numbers(texts[corner:])
         # A lone "x" in the corner heads the axis.
-        if heading and (corner > 1 or _ROW_NAME.fullmatch(labels[0].name)):
+        if heading and (corner > 1 or table.text_columns or _ROW_NAME.fullmatch(labels[0].name)):
             values = np.vstack([[np.nan] * corner + heading, values])
             return dataclasses.replace(table, values=values), labels, corner
     return table, labels, 0
@@ -111,7 +111,7 @@ def has_axis_row(values: np.ndarray) -> bool:
     rows, width = values.shape
     if rows < 2 or width < LEAST_AXIS or not is_ordered(values[0]) or is_ordered(values[1]):
         return False
-    return turns(values[:, 0]) or width > 4 * rows
+    return turns(values[:, 0]) or (rows < LEAST_AXIS and width > 4 * LEAST_AXIS)
 
 
 def _has_zero_corner(values: np.ndarray) -> bool:

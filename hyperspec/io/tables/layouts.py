@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
+from hyperspec.io.names import label_coordinates
 from hyperspec.io.spectrum import Spectrum
 from hyperspec.io.tables.by_column import read_columns
 from hyperspec.io.tables.edges import (
@@ -53,6 +54,10 @@ def interpret(table: Table, path: Path, choices: Choices) -> Spectrum | xr.Datas
         if series := _read_groups(table, path, choices):
             return series
         found = interpret(dataclasses.replace(table, names=None), path, choices)
+        if isinstance(found, xr.Dataset) and "spectrum" not in found.coords:
+            count = found.sizes.get("spectrum", 0)
+            if len(table.names) - count in (0, 1):  # a spectrum in each row, or in each under the axis
+                return found.assign_coords(spectrum=label_coordinates(table.names[-count:])["spectrum"])
         warn(f"The text in column {table.text_columns[0]} of {path.name} is left out.")
         return found
     table, labels = without_empty_columns(table)
@@ -87,8 +92,8 @@ def interpret(table: Table, path: Path, choices: Choices) -> Spectrum | xr.Datas
 def _has_named_rows(table: Table, choices: Choices) -> bool:
     if choices.layout:
         return choices.layout == "rows"
-    values = table.values
-    return values.shape[1] >= LEAST_AXIS and is_ordered(values[0]) and not column_labels(table)
+    axis = table.values[0]
+    return axis.size >= LEAST_AXIS and not np.isnan(axis[0]) and is_ordered(axis) and not column_labels(table)
 
 
 def _read_groups(table: Table, path: Path, choices: Choices) -> xr.Dataset | None:

@@ -227,6 +227,14 @@ class _Parser:
             if starts_as_row or unfinished or cells.is_damaged_row(row, self.dialect.width):
                 raise self._bad_line(*self.footer)
             return
+        if self.dialect.text_columns:
+            row = cells.data_cells(
+                self.ending.rpartition(b"\n")[2].decode(errors="replace"), self.dialect.delimiter
+            )
+            require(
+                not row or len(row) > max(self.dialect.text_columns),
+                f"{self.shown}, line {self.number} lacks its last cells: it seems cut off. Copy it again.",
+            )
         # Without a last line end, a number that is shorter than all before it has been cut.
         lines = self.ending.rsplit(b"\n", _FIXED_FORMAT_ROWS + 1)[1:]
         ends = [re.search(rb"(\.\d*([eE][+-]?\d*)?)?$", line[-40:]) for line in lines]
