@@ -11,9 +11,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-PEER_SPECTRA, REPEATS = 3000, 7
+PEER_SPECTRA, GAPPY_SPECTRA, REPEATS = 3000, 2000, 7
 
 
 def cpu_time(work):
@@ -79,7 +80,10 @@ CASES = {
 
 
 def in_memory(step, folder, small):
-    """Write the input store, and return its shape and the CPU seconds a spectrum of ours and of the loop."""
+    """Write the input store, and return its shape and the CPU seconds a spectrum of ours and of the loop.
+
+    Ours are by the kind of input: float32, float64, and float32 with NaN points of its own in each spectrum.
+    """
     import warnings
 
     import numpy as np
@@ -104,8 +108,15 @@ def in_memory(step, folder, small):
     sample = block.transpose(..., axis).values.flat[: PEER_SPECTRA * len(matrix)].astype(np.float64)
     sample = sample.reshape(PEER_SPECTRA, -1)
 
-    def ours():
-        return getattr(hyperspec, step)(block, model)
+    some = block.isel({dim: slice(max(GAPPY_SPECTRA * block.sizes[dim] // count, 1))})
+    gappy = some.where(np.random.default_rng(0).random(some.shape) > 0.03)
+    inputs = {"float32": block, "float64": block.astype(np.float64), "3 % NaN": gappy}
+
+    def ours(data=block):
+        return getattr(hyperspec, step)(data, model)
+
+    def each_input():
+        return [cpu_time(partial(ours, data)) * len(matrix) / data.size for data in inputs.values()]
 
     def loop():
         return [nnls(matrix, row)[0] for row in sample]
@@ -115,8 +126,9 @@ def in_memory(step, folder, small):
     clear = (expected > 0.05 * expected.sum(axis=1, keepdims=True)).all(axis=1) | (step == "unmix")
     np.testing.assert_allclose(found[clear], expected[clear], rtol=0 if step == "unmix" else 1e-5, atol=1e-6)
     with threadpool_limits(1):
-        times = [(cpu_time(ours) / count, cpu_time(loop) / len(sample)) for _ in range(REPEATS)]
-    return whole.shape, *np.min(times, axis=0).tolist()
+        times = [(*each_input(), cpu_time(loop) / len(sample)) for _ in range(REPEATS)]
+    *best, theirs = np.min(times, axis=0).tolist()
+    return whole.shape, dict(zip(inputs, best, strict=True)), theirs
 
 
 def store_to_store(folder):
@@ -134,8 +146,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="small stores, to try it out")
     small = parser.parse_args().small
-    print("| Step | Shape | hyperspec, µs | nnls loop, µs | Ratio | Store to store, s | Peak, GB |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Step | Shape | Input | hyperspec, µs | nnls loop, µs | Ratio | Store to store, s | Peak, GB |")
+    print("|---|---|---|---|---|---|---|---|")
     for step in CASES:
         # A process of its own holds the data: a child's peak memory would include what its parent holds.
         with tempfile.TemporaryDirectory() as name:
@@ -143,5 +155,7 @@ if __name__ == "__main__":
                 shape, ours, theirs = pool.apply(in_memory, (step, Path(name), small))
             os.sync()
             seconds, peak = store_to_store(name)
-        cells = f"{ours * 1e6:.2f} | {theirs * 1e6:.1f} | {theirs / ours:.0f} | {seconds:.1f} | {peak:.2f}"
-        print(f"| `{step}` | {' x '.join(map(str, shape))} | {cells} |")
+        for kind, time_of in ours.items():
+            cells = f"{kind} | {time_of * 1e6:.2f} | {theirs * 1e6:.1f} | {theirs / time_of:.3g}"
+            stored = f"{seconds:.1f} | {peak:.2f}" if kind == "float32" else " | "
+            print(f"| `{step}` | {' x '.join(map(str, shape))} | {cells} | {stored} |")

@@ -7,15 +7,23 @@ leading rows of `basis`, in the type of the spectra. All are padded to the multi
 zeros.
 """
 
-import numpy as np
+from typing import Any
 
-from hyperspec.kernels.jit import vector_kernel
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from hyperspec.kernels.jit import inline, inner_kernel, vector_kernel
 
 # Four spectra or points against three rows fill the vector registers.
 SPECTRA_AT_ONCE = 4
 ROWS_AT_ONCE = 3
 POINTS_AT_ONCE = 32
+SPARE_POINTS = 16  # rows whose length is a power of two would compete for the same places in the cache
 _LANES = 1024
+_STRETCH_BYTES = 2048
+LINE_BYTES = 64
 
 
 @vector_kernel
@@ -103,67 +111,153 @@ def summarise_rows(
     scores: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """For spectra laid out `(spectrum, point)`."""
+    """For spectra laid out `(spectrum, point)`.
+
+    Four spectra are taken a stretch at a time, which stays in the first cache while the rows pass over it.
+    Meanwhile the next four are fetched, a few lines before each loop.
+    """
     count, points = spectra.shape
-    tile = np.zeros((SPECTRA_AT_ONCE, basis.shape[1] + 8), spectra.dtype)
+    stretch, line = _STRETCH_BYTES // spectra.itemsize, LINE_BYTES // spectra.itemsize
+    tile = np.zeros((SPECTRA_AT_ONCE, stretch + LINE_BYTES), spectra.dtype)
+    loops = -(-points // stretch) * (len(basis) + len(fitted)) // ROWS_AT_ONCE
+    portion, flat = -(-SPECTRA_AT_ONCE * points // (loops * line)) * line, spectra.reshape(-1)
     for start in range(0, count, SPECTRA_AT_ONCE):
-        _project(spectra, start, basis, scores)
-        for i in range(min(SPECTRA_AT_ONCE, count - start)):
-            source, row = spectra[start + i], tile[i]
-            for j in range(points):
-                row[j] = source[j]
-        _subtract(tile, points, fitted, scores, start)
-        _residual_sums(tile, emphasis, sums[start:])
+        ahead = (start + SPECTRA_AT_ONCE) * points
+        for i in range(start, start + SPECTRA_AT_ONCE):
+            for k in range(len(basis)):
+                scores[i, k] = 0
+            sums[i, 0] = sums[i, 1] = sums[i, 2] = 0
+            tile[i - start, line - 1] = 0
+        for first in range(0, points, stretch):
+            for k in range(0, len(basis), ROWS_AT_ONCE):
+                ahead = _fetch(flat, ahead, portion, line)
+                _project(spectra, start, first, min(stretch, points - first), basis, k, scores)
+        for first in range(0, points, stretch):
+            length = min(stretch, points - first)
+            for k in range(0, len(fitted), ROWS_AT_ONCE):
+                ahead = _fetch(flat, ahead, portion, line)
+                _subtract(spectra, start, first, length, fitted, k, scores, tile, line)
+            _add_sums(tile, line, first, length, emphasis, sums, start)
 
 
-@vector_kernel
-def _project(spectra: np.ndarray, start: int, basis: np.ndarray, out: np.ndarray) -> None:
-    """The scores of four spectra. At the end of the block, the last spectrum stands in for missing ones."""
-    last = len(spectra) - 1
-    ia, ib = np.uintp(start), np.uintp(min(start + 1, last))
-    ic, id_ = np.uintp(min(start + 2, last)), np.uintp(min(start + 3, last))
-    for k in range(0, basis.shape[0], ROWS_AT_ONCE):
-        a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = basis.dtype.type(0)
-        k0, k1, k2 = np.uintp(k), np.uintp(k + 1), np.uintp(k + 2)
-        for j in range(spectra.shape[1]):
-            u, v, w = basis[k0, j], basis[k1, j], basis[k2, j]
-            a, b, c, d = spectra[ia, j], spectra[ib, j], spectra[ic, j], spectra[id_, j]
-            a0, a1, a2 = a0 + a * u, a1 + a * v, a2 + a * w
-            b0, b1, b2 = b0 + b * u, b1 + b * v, b2 + b * w
-            c0, c1, c2 = c0 + c * u, c1 + c * v, c2 + c * w
-            d0, d1, d2 = d0 + d * u, d1 + d * v, d2 + d * w
-        out[ia, k0], out[ia, k1], out[ia, k2] = a0, a1, a2
-        out[ib, k0], out[ib, k1], out[ib, k2] = b0, b1, b2
-        out[ic, k0], out[ic, k1], out[ic, k2] = c0, c1, c2
-        out[id_, k0], out[id_, k1], out[id_, k2] = d0, d1, d2
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        options = [cgutils.int32_t(value) for value in (0, 2, 1)]  # to read, into the second cache, data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(option.type for option in options)])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *options]
+        )
+
+    return types.void(array, index), generate
 
 
-@vector_kernel
-def _subtract(tile: np.ndarray, points: int, basis: np.ndarray, scores: np.ndarray, start: int) -> None:
-    """`tile -= scores[start:] @ basis`, in the type of the tile, which `basis` shares."""
+@inner_kernel
+def _fetch(flat: np.ndarray, start: int, length: int, line: int) -> int:
+    at, stop = start, min(start + length, flat.size)
+    while at < stop:
+        _prefetch(flat, at)  # type: ignore[call-arg]
+        at += line
+    return start + length
+
+
+@inline
+def _four_rows(start: int, count: int) -> tuple[Any, Any, Any, Any]:
+    """At the end of the block, the last spectrum stands in for missing ones."""
+    last = count - 1
+    b, c, d = min(start + 1, last), min(start + 2, last), min(start + 3, last)
+    return np.uintp(start), np.uintp(b), np.uintp(c), np.uintp(d)
+
+
+@inner_kernel
+def _project(
+    spectra: np.ndarray, start: int, first: int, length: int, basis: np.ndarray, k: int, out: np.ndarray
+) -> None:
+    """Add a stretch of four spectra to three of their scores."""
+    ia, ib, ic, id_ = _four_rows(start, len(spectra))
+    a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = basis.dtype.type(0)
+    k0, k1, k2 = np.uintp(k), np.uintp(k + 1), np.uintp(k + 2)
+    for step in range(length):
+        j = np.uintp(first + step)
+        u, v, w = basis[k0, j], basis[k1, j], basis[k2, j]
+        a, b, c, d = spectra[ia, j], spectra[ib, j], spectra[ic, j], spectra[id_, j]
+        a0, a1, a2 = a0 + a * u, a1 + a * v, a2 + a * w
+        b0, b1, b2 = b0 + b * u, b1 + b * v, b2 + b * w
+        c0, c1, c2 = c0 + c * u, c1 + c * v, c2 + c * w
+        d0, d1, d2 = d0 + d * u, d1 + d * v, d2 + d * w
+    _add_three(out, start, k, a0, a1, a2)
+    _add_three(out, start + 1, k, b0, b1, b2)
+    _add_three(out, start + 2, k, c0, c1, c2)
+    _add_three(out, start + 3, k, d0, d1, d2)
+
+
+@inner_kernel
+def _add_three(out: np.ndarray, row: int, k: int, u: float, v: float, w: float) -> None:
+    i = np.uintp(row)
+    out[i, np.uintp(k)] += u
+    out[i, np.uintp(k + 1)] += v
+    out[i, np.uintp(k + 2)] += w
+
+
+@inner_kernel
+def _subtract(
+    spectra: np.ndarray,
+    start: int,
+    first: int,
+    length: int,
+    basis: np.ndarray,
+    k: int,
+    scores: np.ndarray,
+    tile: np.ndarray,
+    margin: int,
+) -> None:
+    """Take three rows of `basis` off the stretch in `tile`. The first three are taken off the spectra."""
     real = tile.dtype.type
-    for k in range(0, basis.shape[0], ROWS_AT_ONCE):
-        k0, k1, k2 = np.uintp(k), np.uintp(k + 1), np.uintp(k + 2)
-        a0, a1, a2 = real(-scores[start, k0]), real(-scores[start, k1]), real(-scores[start, k2])
-        b0, b1, b2 = real(-scores[start + 1, k0]), real(-scores[start + 1, k1]), real(-scores[start + 1, k2])
-        c0, c1, c2 = real(-scores[start + 2, k0]), real(-scores[start + 2, k1]), real(-scores[start + 2, k2])
-        d0, d1, d2 = real(-scores[start + 3, k0]), real(-scores[start + 3, k1]), real(-scores[start + 3, k2])
-        for j in range(points):
+    k0, k1, k2 = np.uintp(k), np.uintp(k + 1), np.uintp(k + 2)
+    ia, ib, ic, id_ = _four_rows(start, len(spectra))
+    a0, a1, a2 = real(-scores[ia, k0]), real(-scores[ia, k1]), real(-scores[ia, k2])
+    b0, b1, b2 = real(-scores[ib, k0]), real(-scores[ib, k1]), real(-scores[ib, k2])
+    c0, c1, c2 = real(-scores[ic, k0]), real(-scores[ic, k1]), real(-scores[ic, k2])
+    d0, d1, d2 = real(-scores[id_, k0]), real(-scores[id_, k1]), real(-scores[id_, k2])
+    if k == 0:
+        for step in range(length):
+            j, at = np.uintp(first + step), np.uintp(margin + step)
             u, v, w = basis[k0, j], basis[k1, j], basis[k2, j]
-            tile[0, j] = tile[0, j] + a0 * u + a1 * v + a2 * w
-            tile[1, j] = tile[1, j] + b0 * u + b1 * v + b2 * w
-            tile[2, j] = tile[2, j] + c0 * u + c1 * v + c2 * w
-            tile[3, j] = tile[3, j] + d0 * u + d1 * v + d2 * w
+            tile[0, at] = spectra[ia, j] + a0 * u + a1 * v + a2 * w
+            tile[1, at] = spectra[ib, j] + b0 * u + b1 * v + b2 * w
+            tile[2, at] = spectra[ic, j] + c0 * u + c1 * v + c2 * w
+            tile[3, at] = spectra[id_, j] + d0 * u + d1 * v + d2 * w
+    else:
+        for step in range(length):
+            j, at = np.uintp(first + step), np.uintp(margin + step)
+            u, v, w = basis[k0, j], basis[k1, j], basis[k2, j]
+            tile[0, at] = tile[0, at] + a0 * u + a1 * v + a2 * w
+            tile[1, at] = tile[1, at] + b0 * u + b1 * v + b2 * w
+            tile[2, at] = tile[2, at] + c0 * u + c1 * v + c2 * w
+            tile[3, at] = tile[3, at] + d0 * u + d1 * v + d2 * w
 
 
-@vector_kernel
-def _residual_sums(tile: np.ndarray, emphasis: np.ndarray, out: np.ndarray) -> None:
-    zero = tile.dtype.type(0)
-    for i in range(tile.shape[0]):
-        squares = weighted = lagged = zero
-        for j in range(emphasis.size):
-            r = tile[i, j]
-            squares += r * r
-            weighted += r * r * emphasis[j]
-            lagged += r * tile[i, j + 1]
-        out[i, 0], out[i, 1], out[i, 2] = squares, weighted, lagged
+@inner_kernel
+def _add_sums(
+    tile: np.ndarray, margin: int, first: int, length: int, emphasis: np.ndarray, sums: np.ndarray, start: int
+) -> None:
+    """The last place of the margin holds the last residual of the stretch before."""
+    a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = tile.dtype.type(0)
+    for step in range(length):
+        at, before = np.uintp(margin + step), np.uintp(margin + step - 1)
+        stress = emphasis[np.uintp(first + step)]
+        a, b, c, d = tile[0, at], tile[1, at], tile[2, at], tile[3, at]
+        a0, a1, a2 = a0 + a * a, a1 + a * a * stress, a2 + a * tile[0, before]
+        b0, b1, b2 = b0 + b * b, b1 + b * b * stress, b2 + b * tile[1, before]
+        c0, c1, c2 = c0 + c * c, c1 + c * c * stress, c2 + c * tile[2, before]
+        d0, d1, d2 = d0 + d * d, d1 + d * d * stress, d2 + d * tile[3, before]
+    _add_three(sums, start, 0, a0, a1, a2)
+    _add_three(sums, start + 1, 0, b0, b1, b2)
+    _add_three(sums, start + 2, 0, c0, c1, c2)
+    _add_three(sums, start + 3, 0, d0, d1, d2)
+    for i in range(SPECTRA_AT_ONCE):
+        tile[i, margin - 1] = tile[i, margin + length - 1]

@@ -11,11 +11,14 @@ from numpy.lib.stride_tricks import as_strided
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.kernels import nonnegative, projection
 from hyperspec.kernels.nonnegative import Problem, Response
+from hyperspec.steps.mixtures import gaps
 from hyperspec.steps.mixtures.references import Library, listed
 
 _COLLINEAR = 1e-5  # share of a reference that no other explains, below which its weight is arbitrary
 _ALIKE = 3e-3
 _ROUNDING = 1e-6
+_FEW_ALIKE = 12  # spectra with the same NaN points, from which a model of their own is quicker
+_GAP_VALUES = 2**17
 _MOST_LOSS = 5  # factor by which NaN points may raise the standard errors of a fit
 _FALSE_SIGNAL = 1e-7  # chance that noise passes for a signal
 
@@ -82,30 +85,49 @@ class Design:
         distinct = orthonormal(np.eye(len(tested)), line @ tested.T)
         if not len(distinct):  # the references are straight lines themselves
             distinct = np.eye(len(tested))
-        solution = np.linalg.inv(triangle)
-        covariance, offset = solution @ solution.T, np.zeros(len(rows))
-        if self.sum_to_one:
-            offset = covariance.sum(axis=0) / covariance.sum()
-            solution = solution - np.outer(offset, solution.sum(axis=0))
-            covariance = solution @ solution.T
-        freedom = self.axis.size - len(fitted) - len(extra)
-        least = significance(len(rows), freedom) * (self.axis.size - len(fitted)) / freedom
+        least = _least_signal(self.axis.size, len(rows), len(fitted), len(extra))
         matrices: list[Any] = [
-            np.ascontiguousarray(m) for m in (triangle, solution, offset, covariance, distinct)
+            np.ascontiguousarray(m) for m in (triangle, *gaps.solved(triangle, self.sum_to_one), distinct)
         ]
         problem = Problem(len(self.background_basis), self.axis.size, least, self.sum_to_one, *matrices)
         # The noise that matters is that where the references differ, which with shot noise is above the mean.
         emphasis = (rows**2).sum(axis=0)
         emphasis /= emphasis @ (1 - (fitted**2).sum(axis=0))
-        return problem, _padded(np.vstack([fitted, extra])), _padded(fitted), _padded(emphasis[None])[0]
+        return problem, np.vstack([fitted, extra]), fitted, emphasis[None]
 
     def fit(self, spectra: np.ndarray, response: Response) -> Fit:
         """Fit each row on its finite points, if those are at least half and tell the references apart."""
         compounds, quality, status = self._fit_whole(spectra, response)
-        for rows, part, points in self.parts(spectra, np.flatnonzero(status == nonnegative.NO_DATA)):
+        if (lacking := np.flatnonzero(status == nonnegative.NO_DATA)).size == 0:
+            return compounds, quality, status
+        self._fit_rare_gaps(spectra, lacking, response, (compounds, quality, status))
+        for rows, part, points in self.parts(spectra, lacking[status[lacking] == nonnegative.NO_DATA]):
             fit = part._fit_whole(np.ascontiguousarray(spectra[np.ix_(rows, points)]), response)
             compounds[:, rows], quality[:, rows], status[rows] = fit
         return compounds, quality, status
+
+    def _fit_rare_gaps(self, spectra: np.ndarray, rows: np.ndarray, response: Response, fit: Fit) -> None:
+        """Fill in the rows whose pattern of NaN few others share, unless they are hard to solve."""
+        whole, basis, fitted, _ = self._prepared
+        finite = np.isfinite(spectra[rows])
+        enough = finite.sum(axis=1) >= max(
+            self.axis.size / 2, len(self.references) + len(self.background) + 3
+        )
+        rows, packed = rows[enough], np.ascontiguousarray(np.packbits(finite[enough], axis=1))
+        _, group, sizes = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], False, True, True)
+        rows, step = rows[sizes[group] < _FEW_ALIKE], max(_GAP_VALUES // basis.size, 16)
+        if not rows.size or self.weakest_combination()[0] < _ALIKE:
+            return  # else no gap that `gaps` accepts can make the references collinear
+        count, limit = len(self.references), _MOST_LOSS**2 * np.trace(self.covariance)
+        one = np.empty((4, 1, count), spectra.dtype), np.empty((3, 1), spectra.dtype), np.empty(1, np.uint8)
+        for start in range(0, rows.size, step):
+            some = rows[start : start + step]
+            for row, problem, scores, sums in gaps.reduced(spectra[some], whole, basis):
+                if problem.covariance.trace() <= limit:
+                    least = _least_signal(problem.points, count, len(fitted), len(basis) - len(fitted))
+                    nonnegative.solve(scores, sums, problem._replace(significance=least), response, *one)
+                    at = slice(some[row], some[row] + 1)
+                    fit[0][:, at], fit[1][:, at], fit[2][at] = one
 
     def parts(
         self, spectra: np.ndarray, rows: np.ndarray
@@ -129,18 +151,22 @@ class Design:
         compounds, quality = np.empty((4, count, len(self.references)), dtype), np.empty((3, count), dtype)
         status = np.empty(count, np.uint8)
         spare = count + projection.SPECTRA_AT_ONCE
-        scores, sums = np.empty((spare, len(basis))), np.empty((spare, 3))
-        scores[count:] = 0
-        arguments = (fitted.astype(dtype), emphasis.astype(dtype), scores, sums)
+        scores, sums = (
+            np.empty((spare, len(basis) + -len(basis) % projection.ROWS_AT_ONCE)),
+            np.empty((spare, 3)),
+        )
+        arguments = (_padded(fitted, dtype), _padded(emphasis, dtype)[0], scores, sums)
         # Both views are read-only, or Numba would compile once for each kind.
         across, along = spectra.strides
         if count > 1 and across == dtype.itemsize and along > 0 and along % across == 0:
             points, stride = self.axis.size, along // across
             flat = as_strided(spectra, ((points - 1) * stride + count,), (across,), writeable=False)
-            projection.summarise_columns(flat, points, stride, basis, *arguments)
+            projection.summarise_columns(flat, points, stride, _padded(basis, scores.dtype), *arguments)
         else:
             rows = as_strided(np.ascontiguousarray(spectra), writeable=False)
-            projection.summarise_rows(rows, basis if self.exact else basis.astype(dtype), *arguments)
+            precision = scores.dtype if self.exact else dtype
+            same = precision == dtype and len(basis) == len(fitted)  # one copy leaves more of the cache
+            projection.summarise_rows(rows, arguments[0] if same else _padded(basis, precision), *arguments)
         nonnegative.solve(scores, sums, problem, response, compounds, quality, status)
         return compounds, quality, status
 
@@ -199,6 +225,11 @@ def significance(terms: int, freedom: int) -> float:
     return float(terms * fdtri(terms, freedom, 1 - _FALSE_SIGNAL))
 
 
+def _least_signal(points: int, references: int, fitted: int, extra: int) -> float:
+    freedom = points - fitted - extra
+    return significance(references, freedom) * (points - fitted) / freedom
+
+
 def _without(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
     for _ in range(2):  # the second pass removes the rounding of the first
         rows = rows - rows @ basis.T @ basis
@@ -215,8 +246,12 @@ def orthonormal(rows: np.ndarray, apart_from: np.ndarray | None = None) -> np.nd
     return basis[sizes > _ROUNDING]
 
 
-def _padded(rows: np.ndarray) -> np.ndarray:
-    steps = (projection.ROWS_AT_ONCE, projection.POINTS_AT_ONCE)
-    padded = np.zeros([size + -size % step for size, step in zip(rows.shape, steps, strict=True)])
-    padded[: len(rows), : rows.shape[1]] = rows
+def _padded(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """As the kernels want them, each starting on a line of the cache."""
+    count, points = rows.shape
+    width = points + -points % projection.POINTS_AT_ONCE + projection.SPARE_POINTS
+    size = (count + -count % projection.ROWS_AT_ONCE) * width * dtype.itemsize
+    raw = np.zeros(size + projection.LINE_BYTES, np.uint8)
+    padded = raw[-raw.ctypes.data % projection.LINE_BYTES :][:size].view(dtype).reshape(-1, width)
+    padded[:count, :points] = rows
     return padded

@@ -62,16 +62,16 @@ def quantify_mixture(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
 
 def response_of(calibration: xr.Dataset) -> Response:
     """The numbers of a calibration as the kernel takes them."""
-    covariance = calibration["log_k_covariance"].transpose(COMPOUND, ...).values
+    variables = calibration.variables
+    covariance = variables["log_k_covariance"].transpose(COMPOUND, ...).values
     require(
         covariance.shape[0] == covariance.shape[1],
         "Compounds were dropped from the calibration. Calibrate again with the references that you want.",
     )
-    order = (
-        calibration["log_k_covariance"].get_index("other_compound").get_indexer(calibration[COMPOUND].values)
-    )
-    covariance = covariance[:, order] + float(calibration["scatter"]) ** 2 * np.eye(len(covariance))
-    k, lower, upper = (calibration[name].fillna(0).values for name in ("k", "lower_limit", "upper_limit"))
+    order = calibration.get_index("other_compound").get_indexer(calibration.get_index(COMPOUND))
+    covariance = covariance[:, order] + float(variables["scatter"].values) ** 2 * np.eye(len(covariance))
+    numbers = np.array([variables[name].values for name in ("k", "lower_limit", "upper_limit")])
+    k, lower, upper = np.where(np.isnan(numbers), 0, numbers)
     require(
         (k >= 0).all() and (lower <= upper).all(), "A calibration needs k > 0 and lower_limit <= upper_limit."
     )

@@ -98,7 +98,8 @@ def _only(name: Any, source: Any) -> xr.DataArray:
 def _split(signal: xr.DataArray, default: str, own_name: Any = None) -> list[tuple[Any, xr.DataArray]]:
     """Each spectrum with its label: that on `compound`, else any text along its dimension, else a number."""
     dim = signal.dims[0] if signal.ndim == 1 else spectral_dim(signal)
-    signal = signal.squeeze([other for other in signal.dims if other != dim and signal.sizes[other] == 1])
+    if single := [other for other in signal.dims if other != dim and signal.sizes[other] == 1]:
+        signal = signal.squeeze(single)
     others = [other for other in signal.dims if other != dim]
     require(
         len(others) <= 1,

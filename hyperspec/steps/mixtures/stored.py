@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyperspec.engine.graph import is_lazy
 from hyperspec.engine.step import recorded
 from hyperspec.errors import require, warn
 from hyperspec.model import spectral_dim
@@ -60,7 +61,8 @@ def checked_calibration(
     if bool(calibration.attrs.get("serds", _is_serds(ds))) != _is_serds(ds):
         has, lacks = ("data", "calibration") if _is_serds(ds) else ("calibration", "data")
         warn(f"The {has} went through serds, and the {lacks} did not. Both must be differences, or neither.")
-    return calibration[list(needed)].compute(scheduler="synchronous")  # a cluster may not see the file
+    chosen = calibration[list(needed)]
+    return chosen.compute(scheduler="synchronous") if is_lazy(chosen) else chosen  # a cluster may not see it
 
 
 def _is_serds(ds: xr.Dataset) -> bool:
