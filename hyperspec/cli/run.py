@@ -61,12 +61,13 @@ def command(
     changed = load_recipe(recipe).with_settings(settings)
     changed.check()
     several = len(inputs) > 1 or inputs_from is not None or glob.has_magic(inputs[0])
+    into_folder = _is_folder(output, several)
     with (
         dask.config.set({"hyperspec.scratch": scratch} if scratch else {}),
         computing_on(workers, scheduler, memory),
         showing_progress(),
     ):
-        if _is_folder(output, several):
+        if into_folder:
             _run_each(changed, inputs, output, overwrite)
             return
         summary = run(changed, inputs if len(inputs) > 1 else inputs[0], output, overwrite=overwrite)
@@ -76,7 +77,15 @@ def command(
 def _is_folder(output: str, several: bool) -> bool:
     from hyperspec.io.saving import SUFFIXES
 
-    return Path(output).suffix.lower() not in SUFFIXES and (several or output.endswith(("/", os.sep)))
+    if (suffix := Path(output).suffix.lower()) in SUFFIXES:
+        return False
+    is_folder = several or output.endswith(("/", os.sep)) or os.path.isdir(output)
+    require(
+        is_folder or suffix,
+        f"Cannot tell a format from the name {output}. Write {output}.zarr (or .nc, .csv, .json or .tif), "
+        f"or {output}/ for a folder with one store an input.",
+    )
+    return is_folder
 
 
 def _listed_in(listing: str) -> list[str]:

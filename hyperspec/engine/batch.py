@@ -26,7 +26,7 @@ from hyperspec.engine.progress import reporting_to
 from hyperspec.engine.reading import is_whole_store, open_store
 from hyperspec.engine.recipe import Recipe
 from hyperspec.engine.run import checked_recipe, output_place, run_opened
-from hyperspec.errors import HyperspecError, require
+from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.provenance import input_paths, is_url, without_credentials
 
 SUMMARY_NAME = "summary.csv"
@@ -56,15 +56,19 @@ def run_many(
     Returns the table that it writes as `summary.csv`: a row for each input, whose `status` is "done",
     "skipped", "running elsewhere" or "failed". `on_result` is called with each row when it is known.
     """
+    from hyperspec.io.downloads import temporary_downloads
+
     recipe = checked_recipe(recipe)
     out = Place.at(folder, storage_options)
-    inputs = _expanded(sources, recipe, out)
+    inputs = _without_references(_expanded(sources, recipe, out), recipe)
+    require(not os.path.isfile(out.path), f"{out} is a file. Give a folder for the results.")
     options = getattr(output_place(folder, recipe, inputs[0], storage_options), "options", None)
     out = Place.at(folder, options)
     stopping = threading.Event()
 
     def one(source: str, name: str) -> Row:
-        row = _attempt(recipe, source, out / name, overwrite)
+        with temporary_downloads():
+            row = _attempt(recipe, source, out / name, overwrite)
         if on_result is not None:
             on_result(row)
         return row
@@ -114,12 +118,37 @@ def _expanded(sources: Any, recipe: Recipe, out: Place) -> list[str]:
         if not glob.has_magic(source) or (not place.is_remote and place.exists()):
             found.append(place.path)
             continue
-        # A pattern may match the results of an earlier attempt.
-        matches = [path for path in place.matches() if not path.startswith((out / "").path)]
-        require(matches, f"Nothing outside the output folder matches {place}. Check the pattern.")
+        require(matches := place.matches(), f"Nothing matches {place}. Check the pattern.")
+        matches = [path for path in matches if not _may_be_result(path, out)]
+        require(matches, f"All that matches {place} lies in the output folder. Choose another folder.")
         found += sorted(matches, key=natural_key)
     require(found, "The list of inputs is empty. Check the pattern that made it.")
-    return list(dict.fromkeys(found))
+    # A shell's pattern, too, may match what an earlier attempt has made.
+    made = (out.path, (out / SUMMARY_NAME).path)
+    return [path for path in dict.fromkeys(found) if path not in made] or found
+
+
+def _may_be_result(path: str, out: Place) -> bool:
+    if not path.startswith(prefix := (out / "").path):
+        return path == out.path
+    first = Path(path.removeprefix(prefix)).parts[:1]
+    return not first or first[0] == SUMMARY_NAME or first[0].endswith((".zarr", ".partial"))
+
+
+def _without_references(inputs: list[str], recipe: Recipe) -> list[str]:
+    """A pattern often matches the flats too. Divided by themselves, they would pass for a result."""
+    given = [recipe.input[key] for key in ("flat", "dark") if key in recipe.input]
+    names = [name for item in given for name in (item if isinstance(item, list) else [item])]
+    references = set()
+    for name in {_filled(name, source) for name in names if isinstance(name, str) for source in inputs}:
+        place = Place.at(name, recipe.input.get("storage_options"))
+        references.update([place.path, *(place.matches() if glob.has_magic(name) else ())])
+    scans = [source for source in inputs if source not in references]
+    if not scans or scans == inputs:
+        return inputs
+    left_out = [Place.at(source).name for source in inputs if source in references]
+    warn(f"These inputs are the recipe's flats or darks, and are left out: {', '.join(left_out)}.")
+    return scans
 
 
 def _output_names(inputs: list[str]) -> list[str]:
@@ -148,7 +177,7 @@ def _attempt(recipe: Recipe, source: str, output: Place, overwrite: bool) -> Row
     results: Row = {}
     try:
         ds = open_dataset(source, **{key: _filled(value, source) for key, value in recipe.input.items()})
-        job = Job.of_recipe(recipe.steps, recipe.keep, ds).digest(strict=False)
+        job = Job.of_recipe(recipe, ds).digest(strict=False)
         with writing(output, True, input_paths(ds)):  # first, or another job may finish it meanwhile
             exists = is_whole_store(output)
             if exists and open_store(output).attrs.get(_JOB_ATTR) == job:
@@ -156,7 +185,8 @@ def _attempt(recipe: Recipe, source: str, output: Place, overwrite: bool) -> Row
             else:
                 require(
                     overwrite or not exists,
-                    f"{output} was made from another recipe, input or version. Replace it with --overwrite.",
+                    f"{output} was made from another recipe, input or version, or by a single run. "
+                    "Replace it with --overwrite.",
                 )
                 run_opened(recipe, ds, output, overwrite, {_JOB_ATTR: job})
         results = key_figures(open_store(output))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import glob
 import hashlib
+import inspect
 import json
 import os
 import sys
@@ -13,16 +14,21 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
+from dask.tokenize import tokenize
 
 from hyperspec.engine.graph import sources_in
-from hyperspec.engine.places import Place
+from hyperspec.engine.places import DOWNLOADS, Place
+from hyperspec.engine.recipe import Recipe
+from hyperspec.engine.step import find_step, foreign_modules
 from hyperspec.errors import HyperspecError
-from hyperspec.provenance import history, is_url, plain, versions
+from hyperspec.provenance import history, input_paths, is_url, plain, versions
 
 _PACKAGE = Path(__file__).parents[1]
-_LABELS = ("use", "name")
+_LABELS = ("use", "name", "storage_options")
+_DATA = (str, int, float, os.PathLike, np.ndarray, np.generic, xr.Dataset, xr.DataArray, type(None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +39,17 @@ class Job:
     inputs: tuple[Place, ...]
 
     @classmethod
-    def of_recipe(cls, steps: list[dict[str, Any]], keep: list[str] | None, ds: xr.Dataset) -> "Job":
-        settings = plain([ds.encoding.get("input"), steps, keep])
-        return cls(settings, _unique([*_inputs_of(ds)[0], *_named_in(steps)]))
+    def of_recipe(cls, recipe: Recipe, ds: xr.Dataset) -> "Job":
+        opened, arguments = ds.encoding.get("input"), list(_leaves(recipe.steps))
+        # `plain` knows functions and other objects by their names alone.
+        steps = [inspect.unwrap(find_step(entry["use"])) for entry in recipe.steps]
+        own = [function for function in steps if function.__module__ in foreign_modules()]
+        own += [value for value in arguments if not isinstance(value, _DATA)]
+        settings = [*plain([opened, recipe.steps, recipe.keep]), *map(_content_of, own)]
+        options = recipe.input.get("storage_options")
+        remote = [place for url in filter(is_url, _leaves(opened)) for place in _named_by(url, options)]
+        named = [place for value in arguments for place in _named_by(value)]
+        return cls(settings, _unique([*named, *remote, *_inputs_of(ds)[0]]))
 
     @classmethod
     def of_dataset(cls, ds: xr.Dataset) -> "Job":
@@ -45,7 +59,7 @@ class Job:
 
     def digest(self, strict: bool = True) -> str:
         """Without `strict`, a change of a file's owner, or of the code within one version, does not count."""
-        stamps = [_stamps(place, strict) for place in self.inputs]
+        stamps = [_stamps(place, strict) for place in self.inputs if DOWNLOADS not in place.path]
         if self.settings is None or None in stamps:
             return digest(uuid.uuid4().hex)
         software = [versions(), code_digest()] if strict else versions()["hyperspec"]
@@ -65,8 +79,6 @@ def code_digest() -> str:
 
 def users_code() -> dict[str, str]:
     """A digest of each loaded module that users may edit, since Dask knows its functions by name only."""
-    from hyperspec.engine.step import foreign_modules
-
     installed = (*{sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")},)
     plugins, found = foreign_modules(), {}
     for name, module in list(sys.modules.items()):
@@ -95,20 +107,35 @@ def _inputs_of(ds: xr.Dataset) -> tuple[list[Place], bool]:
     return [*files, *(place for source in sources for place in source.places)], complete
 
 
-def _named_in(value: Any) -> Iterator[Place]:
-    """The files that a recipe's steps may open."""
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from () if key in _LABELS else _named_in(item)
-    elif isinstance(value, list | tuple):
+def _leaves(value: Any) -> Iterator[Any]:
+    """Each single value in lists and tables, but for the labels."""
+    if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
+        value = [item for key, item in value.items() if key not in _LABELS]
+    if isinstance(value, list | tuple):
         for item in value:
-            yield from _named_in(item)
-    elif isinstance(value, xr.Dataset | xr.DataArray):
-        yield from map(Place.at, value.encoding.get("files", ()))
-    elif is_url(value):
-        yield Place.at(value)
-    elif isinstance(value, str | os.PathLike) and (path := os.path.expanduser(value)):
-        yield from map(Place.at, [path] if os.path.exists(path) else glob.glob(path))
+            yield from _leaves(item)
+    else:
+        yield value
+
+
+def _named_by(value: Any, options: Mapping[str, Any] | None = None) -> list[Place]:
+    """The files that may be opened for an argument."""
+    if isinstance(value, xr.Dataset | xr.DataArray):
+        return [Place.at(path) for path in input_paths(value)]
+    if is_url(value):
+        place = Place.at(value, options)
+        is_pattern = value.startswith("s3://") and glob.has_magic(value)
+        return [Place(match, place.options) for match in place.matches()] if is_pattern else [place]
+    if isinstance(value, str | os.PathLike) and (path := os.path.expanduser(value)):
+        return [Place.at(match) for match in ([path] if os.path.exists(path) else glob.glob(path))]
+    return []
+
+
+def _content_of(value: Any) -> list[str]:
+    """Dask's token holds the code of a lambda or a script's function, but only the name of a module's."""
+    name = getattr(value, "__module__", None) or "__main__"
+    path = None if name == "__main__" else getattr(sys.modules.get(name), "__file__", None)
+    return [tokenize(value), file_digest(path or "")]
 
 
 def _unique(places: Iterable[Place]) -> tuple[Place, ...]:

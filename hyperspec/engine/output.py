@@ -161,7 +161,6 @@ def _move_into_place(store: Place, workspace: Workspace) -> None:
     # Out of the parts first: after an exchange, the old result must never pass for finished blocks.
     with _new_folder(workspace) as folder:
         os.rename(store.path, new := Path(folder) / store.name)
-        (workspace.parts / "done").remove()
         _publish(new, workspace)
 
 
@@ -178,6 +177,7 @@ def _copy_into_place(store: Place, workspace: Workspace) -> None:
 def _publish(new: Path, workspace: Workspace) -> None:
     """Move `new` to the output. A failure leaves the old result under its name."""
     target = Path(workspace.output.path)
+    workspace.forget_parts()
     if not target.exists() or (new.is_file() and target.is_file()):
         os.replace(new, target)
     elif not _exchange(new, target):

@@ -1,10 +1,12 @@
 """Arrays that are written block by block, with a record of the finished blocks."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import os
 import shutil
+import uuid
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -128,11 +130,20 @@ def scratch_part(workspace: Workspace, mark: Checkpoint, array: da.Array) -> tup
 
 def read_back(workspace: Workspace, mark: Checkpoint) -> Layer:
     """A small checkpoint is loaded at once: Dask might run it last, and hold every block until then."""
-    layer = reading_layer(mark.name, ZarrArray(workspace.scratch, _scratch_name(mark)).read, mark.chunks)
+    read = functools.partial(_read, ZarrArray(workspace.scratch, _scratch_name(mark)), workspace.permit)
     if mark.is_turn or mark.nbytes > held_bytes():
-        return layer
-    graph = HighLevelGraph.from_collections(mark.name, layer)
-    return MaterializedLayer(dict(array_in(graph, mark.name, mark.chunks, mark.dtype).persist().dask))
+        return reading_layer(mark.name, read, mark.chunks)
+    # A new name, since a cluster may still hold an earlier run's, from data that has changed since.
+    name = f"held-{uuid.uuid4().hex}"
+    graph = HighLevelGraph.from_collections(name, reading_layer(name, read, mark.chunks))
+    held = dict(array_in(graph, name, mark.chunks, mark.dtype).persist().dask)
+    return MaterializedLayer({(mark.name, *key[1:]): block for key, block in held.items()})
+
+
+def _read(scratch: ZarrArray, permit: Place, region: Region) -> np.ndarray:
+    block = scratch.read(region)
+    require_permit(permit)  # chunks that were moved or deleted meanwhile have been read as zeros
+    return block
 
 
 def check_space(workspace: Workspace, marks: Sequence[Checkpoint], store: Place, stored_bytes: int) -> None:

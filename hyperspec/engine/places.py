@@ -12,6 +12,9 @@ from typing import Any
 from hyperspec.errors import HyperspecError, import_extra
 from hyperspec.provenance import is_secret, is_url, without_credentials
 
+DOWNLOADS = "hyperspec-download-"
+"""How the name of a folder of downloaded inputs begins."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Place:

@@ -41,12 +41,14 @@ def run(
     `s3://` output.
     """
     from hyperspec.io import open_dataset
+    from hyperspec.io.downloads import temporary_downloads
     from hyperspec.io.saving import output_suffix
 
     start = time.perf_counter()
     recipe = checked_recipe(recipe)
     target = output_place(output, recipe, source, storage_options)
-    with writing(target, overwrite, [source] if isinstance(source, str | os.PathLike) else []):
+    inputs = [source] if isinstance(source, str | os.PathLike) else []
+    with writing(target, overwrite, inputs), temporary_downloads():
         output_suffix(output)
         summary = run_opened(recipe, open_dataset(source, **recipe.input), target, overwrite)
     return dataclasses.replace(summary, seconds=time.perf_counter() - start)
@@ -59,7 +61,7 @@ def run_opened(
     from hyperspec.io import save
 
     start = time.perf_counter()
-    job = Job.of_recipe(recipe.steps, recipe.keep, ds)
+    job = Job.of_recipe(recipe, ds)
     with writing(output, overwrite, input_paths(ds)) as workspace:
         workspace.job, workspace.keeps_parts = job, True
         if is_lazy(ds):

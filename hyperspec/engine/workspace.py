@@ -67,13 +67,21 @@ class Workspace:
             self._cluster_checked = True
 
     def remove_scratch(self) -> None:
+        self.permit.remove()  # first, since a reader takes a missing chunk for zeros
         (self._elsewhere or self.scratch).remove()
+
+    def forget_parts(self) -> None:
+        """Just before a result gets its name: from then on, no attempt has a use for them."""
+        for name in self.folder.children():
+            if name.startswith("job-") and (done := self.folder / name / "done").exists():
+                os.rename(done.path, (self.folder / name / f"spent-{self._attempt}").path)
 
     def clear(self) -> None:
         """Delete everything but the claim."""
         if self._elsewhere:
             self._elsewhere.remove()
-        for name in self.folder.children():
+        # The mark goes last, since it tells the next attempt to clear what is left.
+        for name in sorted(self.folder.children(), key=lambda name: name == "in-place"):
             if name not in claims.NAMES:
                 (self.folder / name).remove()
 
@@ -89,8 +97,10 @@ class Workspace:
         assert self.job is not None
         name = f"job-{self.job.digest()}"
         for earlier in self.folder.children():
+            # What a killed run's worker wrote after the renaming has no such record either.
             if earlier.startswith(name) and not _same_code(self.folder / earlier / "code.json"):
-                self.clear()
+                (self.folder / earlier / "code.json").remove()
+                (self.folder / earlier).remove()
         return name
 
     def _adopted(self, root: Place) -> Place:

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import hyperspec
-from hyperspec import HyperspecError
+from hyperspec import HyperspecError, HyperspecWarning
 from hyperspec.engine.batch import _output_names
 from hyperspec.engine.claims import claimed
 from hyperspec.engine.places import Place
@@ -107,6 +107,31 @@ def test_a_pattern_without_matches_and_an_output_over_the_inputs():
     table = hyperspec.run_many("recipe.toml", ["raw/scan2.zarr"], "raw", overwrite=True)
     assert "is the input" in table.message[0]
     assert files_of("raw/scan2.zarr") == before
+
+
+def test_flats_and_earlier_results_among_the_matches():
+    with pytest.warns(HyperspecWarning, match="flats or darks.*scan2.zarr"):
+        table = hyperspec.run_many("recipe.toml", "raw/**/scan2.zarr", "raw/out")
+    assert list(table.input) == [os.path.abspath("raw/scan2.zarr")]
+    shutil.move("raw/flats", "flats")
+    recipe = hyperspec.load_recipe("recipe.toml").with_settings(["input.flat=flats/{stem}.zarr"])
+    for sources in ("raw/*", list(Path("raw").iterdir())):
+        assert len(hyperspec.run_many(recipe, sources, "raw/out")) == 3
+
+
+def test_results_beside_their_inputs():
+    hyperspec.save(hyperspec.open_dataset("raw/scan2.zarr"), "scan2.nc")
+    command = ["run", "recipe.toml", "scan*", "-o", ".", "--set", "input.flat=raw/flats/scan2.zarr"]
+    assert "1 done" in cli(*command).stdout
+    assert "1 skipped. See" in cli(*command).stdout
+
+
+def test_an_output_that_may_or_may_not_be_a_folder():
+    single = ["run", "recipe.toml", "raw/scan2.zarr", "-o", "out"]
+    assert "or out/ for a folder" in cli(*single).stderr
+    os.mkdir("out")
+    assert "scan2.zarr: done" in cli(*single).stdout
+    assert "is a file" in cli(*RUN[:-1], "recipe.toml").stderr
 
 
 def test_equal_names_are_told_apart():

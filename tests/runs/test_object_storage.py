@@ -4,6 +4,7 @@ import json
 import os
 import socket
 import sys
+import tempfile
 import threading
 import uuid
 
@@ -133,6 +134,42 @@ def test_many_inputs_in_a_bucket_and_single_files(small, bucket, options):
     hyperspec.save(opened(bucket / "a.nc"), f"{bucket.path}/b.nc", storage_options=options)
     xr.testing.assert_equal(opened(bucket / "b.nc"), opened(bucket / "a.nc"))
     assert len(pd.read_csv(f"{bucket.path}/results/summary.csv", storage_options=options)) == 2
+
+
+@pytest.mark.parametrize("name", ["scan.nc", "scaled.zarr"])
+def test_an_input_in_a_bucket_is_skipped_until_it_changes(small, bucket, options, monkeypatch, name):
+    os.mkdir("temporary")
+    monkeypatch.setattr(tempfile, "tempdir", os.path.abspath("temporary"))
+    recipe, source = hyperspec.Recipe([], {"storage_options": options}), (bucket / name).path
+
+    def upload(energies):
+        ds = small[["signal"]].isel(energy=energies).drop_attrs().load()
+        if name.endswith(".nc"):
+            hyperspec.save(ds, source, True, storage_options=options)
+        else:  # which xarray decodes
+            encoding = {"signal": {"scale_factor": 2.0, "dtype": "f4"}}
+            ds.to_zarr(source, mode="w", encoding=encoding, storage_options=options, consolidated=False)
+
+    def status():
+        return hyperspec.run_many(recipe, source, "out", overwrite=True).status[0]
+
+    upload([0, 1])
+    assert [status(), status()] == ["done", "skipped"]
+    upload([0, 1, 2])
+    assert status() == "done"
+    assert os.listdir("temporary") == []
+
+
+def test_an_unfinished_store_of_edited_code_is_replaced(job, bucket, options):
+    out, recipe = bucket / "out.zarr", hyperspec.Recipe([{"use": "absorbance"}], keep=["signal"])
+    with stopped_in("writing the cube", 0.7):
+        hyperspec.run(recipe, job[1], out.path, storage_options=options)
+    folder = bucket / ".out.zarr.partial"
+    (folder / folder.children()[1] / "code.json").write(json.dumps({job[0]: "edited"}).encode())
+    with passes_seen() as labels:
+        hyperspec.run(recipe, job[1], out.path, storage_options=options)
+    assert list(labels) == ["writing the cube"]
+    assert bucket.children() == ["out.zarr"]
 
 
 def test_errors_name_the_place_and_no_secret(job, bucket, options, caplog):
