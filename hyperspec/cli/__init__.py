@@ -1,7 +1,7 @@
 """The `hyperspec` command. Each subcommand is `command` in the module of its name, imported when used."""
 
 import gc
-import importlib.util
+import importlib
 import signal
 import sys
 import warnings
@@ -16,8 +16,7 @@ from hyperspec.errors import HyperspecError
 from hyperspec.provenance import without_credentials
 from hyperspec.version import __version__
 
-_PLANNED = ("demo", "info", "convert", "init", "run", "export", "report", "auto", "app")
-COMMANDS = tuple(name for name in _PLANNED if importlib.util.find_spec(f"{__name__}.{name}"))
+COMMANDS = ("demo", "info", "convert", "init", "run", "export", "report", "auto", "app")
 
 
 class _Stopped(KeyboardInterrupt):
@@ -45,7 +44,7 @@ class _LazyGroup(click.Group):
         except MemoryError:
             raise click.ClickException("Out of memory. Run with fewer --workers.") from None
         except _Stopped as stop:
-            click.echo("\nStopped. Nothing is half-written. The same command goes on from here.", err=True)
+            click.echo("\nStopped. Nothing is half-written. A run goes on if you repeat it.", err=True)
             ctx.exit(128 + stop.args[0])
 
 
