@@ -4,12 +4,30 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+import xarray as xr
+
 if TYPE_CHECKING:
     from hyperspec.viz.explorer import *  # noqa: F403
     from hyperspec.viz.plots import *  # noqa: F403
     from hyperspec.viz.reporting import *  # noqa: F403
 
 _PROVIDERS = ("plots", "explorer", "reporting")
+
+
+class _Hvplot:
+    """`.hvplot` on datasets, loaded on first use. In a notebook, `import hvplot.xarray` would use a CDN."""
+
+    def __get__(self, data: Any, owner: type) -> Any:
+        if data is None:  # so that `import hvplot.xarray` can take the name over without a warning
+            raise AttributeError("hvplot")
+        from hyperspec.viz.quick import SpectralPlot
+
+        return SpectralPlot(data)
+
+
+for _kind in (xr.Dataset, xr.DataArray):
+    if not hasattr(_kind, "hvplot"):
+        _kind.hvplot = _Hvplot()  # type: ignore[union-attr]
 
 
 def _providers() -> dict[str, Any]:

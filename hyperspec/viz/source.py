@@ -10,7 +10,7 @@ from hyperspec.engine.stages import settle
 from hyperspec.errors import HyperspecError
 from hyperspec.provenance import history
 from hyperspec.viz.contents import Contents, Layer
-from hyperspec.viz.fits import fit_variables, has_model, spectrum_parts
+from hyperspec.viz.fits import UNMIXING_VARIABLES, fit_variables, has_compounds, has_model, spectrum_parts
 from hyperspec.viz.style import categories
 
 Place = Mapping[Hashable, Any]
@@ -26,7 +26,7 @@ class Source:
         self.ds = settle(contents.ds).copy(deep=False)
         self._fit = self._fit_settings()
         for name in ["valid"] * contents.has_mask + contents.conditions():
-            self._keep([name])
+            self.keep([name])
 
     def is_pending(self, name: str) -> bool:
         """Whether showing all of a variable means running a step on all the data."""
@@ -37,7 +37,7 @@ class Source:
         """A variable. One that is still to be computed is kept, along with the rest of its fit."""
         if self.is_pending(name) and self.contents.spectral not in self.ds[name].dims:
             together = fit_variables(self.ds)
-            self._keep(together if name in together else [name])
+            self.keep(together if name in together else [name])
         return self.ds[name]
 
     def layer(self, layer: Layer, place: Place, masked: bool) -> xr.DataArray:
@@ -74,6 +74,7 @@ class Source:
     def _cut(self, place: Place, load: bool) -> xr.Dataset:
         refit = self._fit is not None and self.is_pending("fit_parameters")
         names = ["signal", "baseline", *([self._fit.get("sigma")] if refit else fit_variables(self.ds))]
+        names += UNMIXING_VARIABLES if has_compounds(self.ds) else ()
         cut = self.ds[[name for name in names if name in self.ds.data_vars]].isel(place)
         cut = cut.compute() if load else cut
         return cut.hs.fit_peaks(**self._fit) if refit else cut
@@ -93,7 +94,8 @@ class Source:
         same = again.chunks is not None and again.data.name == self.ds["fit_parameters"].data.name
         return fits[-1] if same else None
 
-    def _keep(self, names: list[str]) -> None:
+    def keep(self, names: list[str]) -> None:
+        """Load these variables, unless they are large."""
         wanted = self.ds[names]
         if wanted.nbytes <= _KEPT_BYTES:
             loaded = wanted.compute()

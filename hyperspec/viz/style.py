@@ -19,6 +19,7 @@ DATA, MODEL, BASELINE, MARKER = "#222222", "#d55e00", "#888888", "#e6194b"
 LINES = ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#d55e00", "#6a3d9a", "#8c564b")
 """Colours of curves, most from Okabe and Ito's set for colour-blind readers."""
 PEAKS = tuple(colour for colour in LINES if colour != MODEL)
+ZONES = ("#d55e00", "#0072b2", "#cc79a7", "#e69f00", "#009e73", "#56b4e9", "#6a3d9a", "#8c564b")
 
 _FLAGS = ("#555555", "#56b4e9", "#f0e442", "#d55e00", "#000000", "#cc79a7", "#009e73", "#e69f00")
 _BACKWARDS = ("binding_energy", "wavenumber")
@@ -123,9 +124,14 @@ def category_colours(names: dict[int, str]) -> tuple[list[str], tuple[float, flo
     return [_FLAGS[value % len(_FLAGS)] for value in range(low, high + 1)], (low - 0.5, high + 0.5)
 
 
+def wide_options(height: int) -> dict[str, Any]:
+    """Options for a plot as wide as the page."""
+    return {"responsive": True, "height": height, "active_tools": ["pan"]}
+
+
 def spectrum_options(dim: Hashable) -> dict[str, Any]:
     """Options for curves, or an overlay of them, along a spectral axis."""
-    return {"invert_xaxis": runs_backwards(dim), "responsive": True, "height": 320, "active_tools": ["pan"]}
+    return wide_options(320) | {"invert_xaxis": runs_backwards(dim)}
 
 
 def image_options(x: xr.DataArray, y: xr.DataArray, size: int = 400) -> dict[str, Any]:

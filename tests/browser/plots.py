@@ -1,5 +1,11 @@
 """Look into the Bokeh plots of a page."""
 
+import time
+
+import numpy as np
+
+from tests.browser.harness import TIMEOUT_MS
+
 _PLOTS = """role => {
     const holds = view => view && (view.model.css_classes?.includes(role) || holds(view.parent))
     return [...Bokeh.index.all_views()].filter(view => view.model.type == "Figure" && holds(view))
@@ -47,3 +53,31 @@ def wait_until_drawn(page):
     page.wait_for_function(
         "() => window.Bokeh?.documents.length && Bokeh.documents.every(one => one.is_idle)"
     )
+
+
+def columns(page, role, glyph, column):
+    """A column of each glyph of this type in the plots with this CSS class, whose rows are arrays."""
+    script = f"""([role, glyph, column]) => ({_PLOTS})(role).flatMap(view => view.model.renderers)
+        .filter(one => one.glyph?.type == glyph)
+        .map(one => Array.from(one.data_source.data[column], row => Array.from(row)))"""
+    return page.evaluate(script, [role, glyph, column])
+
+
+def drag(page, role, *corners):
+    first, *rest = (screen_point(page, role, *corner) for corner in corners)
+    page.mouse.move(*first)
+    page.mouse.down()
+    for point in rest:
+        page.mouse.move(*point, steps=4)
+    page.mouse.up()
+
+
+def eventually(page, read, expected, **tolerance):
+    deadline = time.monotonic() + TIMEOUT_MS / 1000
+    while time.monotonic() < deadline:
+        if np.shape(read()) == np.shape(expected) and np.allclose(
+            read(), expected, equal_nan=True, **tolerance
+        ):
+            return
+        page.wait_for_timeout(100)
+    np.testing.assert_allclose(read(), expected, **tolerance)

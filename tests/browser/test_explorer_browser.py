@@ -1,5 +1,4 @@
 import re
-import time
 
 import nbclient
 import nbformat
@@ -9,34 +8,13 @@ import pytest
 from playwright.sync_api import expect
 
 import hyperspec
-from tests.browser.harness import TIMEOUT_MS
-from tests.browser.plots import image, lines, ranges, screen_point, wait_until_drawn
+from tests.browser.plots import drag, eventually, image, lines, ranges, screen_point, wait_until_drawn
 from tests.views.samples import MARKUP, fitted, series, stack, with_markup
 
 
 def show(page, serve, ds):
     page.goto(serve(lambda: ds.hs.explore()))
     wait_until_drawn(page)
-
-
-def drag(page, role, *corners):
-    first, *rest = (screen_point(page, role, *corner) for corner in corners)
-    page.mouse.move(*first)
-    page.mouse.down()
-    for point in rest:
-        page.mouse.move(*point, steps=4)
-    page.mouse.up()
-
-
-def eventually(page, read, expected, **tolerance):
-    deadline = time.monotonic() + TIMEOUT_MS / 1000
-    while time.monotonic() < deadline:
-        if np.shape(read()) == np.shape(expected) and np.allclose(
-            read(), expected, equal_nan=True, **tolerance
-        ):
-            return
-        page.wait_for_timeout(100)
-    np.testing.assert_allclose(read(), expected, **tolerance)
 
 
 def test_pixel_region_slider_and_result_map(page, serve):

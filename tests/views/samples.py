@@ -53,6 +53,29 @@ def fitted(ds=None, peaks=PEAKS):
     return (series() if ds is None else ds).hs.baseline("asls", lam=1e5, p=0.01).hs.fit_peaks(peaks)
 
 
+def mixed():
+    """An unmixed map, with `x` of compound a and 3 of b over a level of 0.5, and its references."""
+    energy = np.arange(40.0)
+    shapes = np.exp(-(((energy - np.array([[12], [25]])) / 4) ** 2))
+    references = xr.DataArray(shapes, {"compound": ["a", "b"], "energy": energy})
+    values = 0.5 + np.arange(4.0)[:, None] * shapes[0] + 3 * shapes[1] + np.zeros((3, 1, 1))
+    values += np.random.default_rng(0).normal(0, 1e-4, values.shape)
+    values[2, 3, 35] += 1  # the worst fit
+    cube = xr.DataArray(values, {"energy": energy}, ("y", "x", "energy"))
+    return cube.hs.unmix(references, background_degree=0), references
+
+
+def two_phases(raw=False):
+    """Bands at 521 and 522 eV are (1, 0.5) left of column 8 and (0.5, 1) from it on. Row 0 is too thin."""
+    values = np.random.default_rng(0).normal(0, 0.02, (6, 12, 20))
+    values[1:3] += np.where(np.arange(20) < 8, [[1], [0.5]], [[0.5], [1]])[:, None]
+    values[4:] += 2
+    values[4, 0] = 0
+    values[5, 5, 15] = np.nan  # a pixel that lacks a frame belongs to no zone
+    ds = xr.Dataset({"signal": (("energy", "y", "x"), values)}, stack(frames=6).coords)
+    return ds if raw else ds.hs.mask_valid(at=524, limits=(1, 3)).hs.phase_map(521, 522, bins=30)
+
+
 def with_markup():
     """A fit with markup in every place that a user's text can be."""
     ds = series().rename(time="spectrum").assign_coords(spectrum=[f"{MARKUP}{i}" for i in range(12)])
@@ -85,6 +108,7 @@ def kinds():
         "empty stack": cube.assign(signal=cube.signal * np.nan, valid=cube.valid & False),
         "operando stack": operando,
         "fitted map": as_map,
+        "unmixed map": mixed()[0].chunk(y=1),
         "stacked map": cube.stack(pixel=("y", "x")),
         "maps alone": cube[["ratio", "valid"]],
         "trends alone": fit[["center", "center_stderr"]],

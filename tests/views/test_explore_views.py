@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import panel as pn
 import pytest
+import xarray as xr
 from bokeh.document import Document
 from bokeh.models import GlyphRenderer, ImportedStyleSheet
 from pyviz_comms import Comm
@@ -13,7 +14,7 @@ from hyperspec.engine.zarr_arrays import ZarrArray
 from hyperspec.steps.peaks import fitting
 from hyperspec.viz.contents import Contents
 from hyperspec.viz.source import Source
-from tests.views.samples import PEAKS, fitted, kinds, series, stack
+from tests.views.samples import PEAKS, fitted, kinds, mixed, series, stack
 
 PANELS = {"image", "spectrum", "heat-map", "trend", "ranking", "values"}
 EXPECTED = {
@@ -28,6 +29,7 @@ EXPECTED = {
     "empty stack": "image spectrum",
     "operando stack": "image spectrum trend",
     "fitted map": "image spectrum ranking",
+    "unmixed map": "image spectrum ranking",
     "stacked map": "heat-map spectrum trend",
     "maps alone": "image",
     "trends alone": "trend",
@@ -160,3 +162,14 @@ def test_in_a_notebook_parts_that_are_drawn_later_fetch_no_styles():
         view.select(pn.Tabs)[0].active = 1
     assert any("xs" in one.data_source.data for one in root.select({"type": GlyphRenderer}))
     assert not list(root.select({"type": ImportedStyleSheet}))
+
+
+def test_an_unmixed_map_shows_its_compounds_and_leads_to_the_worst_fit():
+    ds, references = mixed()
+    view = ds.hs.explore()
+    click(view, "Worst fit")
+    assert "y = 2, x = 3" in find(view, "caption").object and "<td>a</td>" in find(view, "peaks").object
+    inside = xr.DataArray([[False, True, False, True]] + [[False] * 4] * 2, dims=("y", "x"))
+    mean = Source(Contents.of(ds)).mean({}, inside)
+    np.testing.assert_allclose(mean.component.sel(compound="a"), 0.5 + 2 * references[0], atol=1e-3)
+    assert "component" not in Source(Contents.of(ds.hs.normalize())).mean({}, inside)

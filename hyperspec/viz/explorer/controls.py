@@ -18,7 +18,6 @@ from hyperspec.viz.source import Source
 Hook = Callable[[Any, Any], None]
 
 _RANKED = 1000
-_RANKINGS = {"lowest R²": "r2", "largest residual": "rss"}
 _TABLE_STYLE = """
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 1px 12px 1px 0; text-align: left; white-space: nowrap; }
@@ -56,6 +55,16 @@ def fitted_range(start: float, end: float) -> Hook:
         plot.state.y_range.update(start=start, end=end, reset_start=start, reset_end=end)
 
     return hook
+
+
+def size_by_frame(plot: Any, element: Any) -> None:
+    """Bokeh would otherwise log that a plot with a fixed frame lacks a size."""
+    plot.state.sizing_mode = None
+
+
+def box_corners(bounds: tuple[float, float, float, float]) -> np.ndarray:
+    left, bottom, right, top = bounds
+    return np.array([(left, bottom), (right, bottom), (right, top), (left, top)])
 
 
 def shared_range(name: str) -> tuple[Hook, Hook]:
@@ -177,9 +186,8 @@ def layer_choice(source: Source, title: str, layers: list[Layer], first: Layer |
 class WorstFits:
     """Buttons that lead through the fits, from the worst one on."""
 
-    def __init__(self, cursor: Cursor) -> None:
+    def __init__(self, cursor: Cursor, rankings: dict[str, str]) -> None:
         self._cursor, self._rank = cursor, -1
-        rankings = {text: name for text, name in _RANKINGS.items() if name in cursor.source.ds}
         self._ranking = pn.widgets.Select(options=rankings, width=140, css_classes=["hs-ranking"])
         self._readout = text_pane("hs-rank", align="center")
         worst, following = pn.widgets.Button(label="Worst fit"), pn.widgets.Button(label="Next worst")
@@ -194,7 +202,7 @@ class WorstFits:
         scores = self._cursor.source.layer(Layer(name, name, {}), {}, self._cursor.mask.value)
         order = worst_first(scores.values * (1 if name == "r2" else -1), _RANKED)
         if not order.size:
-            raise HyperspecError("No spectrum has a fit. Look at fit_status to see why.")
+            raise HyperspecError("No spectrum has a fit. Look at its status to see why.")
         self._rank = min(rank, order.size - 1)
         index = np.unravel_index(order[self._rank], scores.shape)
         self._cursor.choose(dict(zip(scores.dims, map(int, index), strict=True)), "ranked")

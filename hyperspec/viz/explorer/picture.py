@@ -12,7 +12,15 @@ from hyperspec.errors import require
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv, pn
 from hyperspec.viz.coordinates import Span, edges, even_grid, nearest, positions, visible_spans
-from hyperspec.viz.explorer.controls import Cursor, Live, layer_choice, plot_pane, text_pane
+from hyperspec.viz.explorer.controls import (
+    Cursor,
+    Live,
+    box_corners,
+    layer_choice,
+    plot_pane,
+    size_by_frame,
+    text_pane,
+)
 from hyperspec.viz.plots.elements import dimension
 from hyperspec.viz.plots.images import raster
 
@@ -68,7 +76,7 @@ class PicturePanel:
     def _options(self, chooses: bool) -> dict[str, Any]:
         options = style.image_options(self._x, self._y, _SIZE)
         self._scale_bar = {key: options.pop(key) for key in list(options) if key.startswith("scalebar")}
-        hooks = [_size_by_frame]
+        hooks = [size_by_frame]
         # Given `data_aspect`, HoloViews would undo the user's zoom at each new frame of a narrow image.
         if options.pop("data_aspect", None):
             sides = {"xlim": (edges(self._x), "frame_width"), "ylim": (edges(self._y), "frame_height")}
@@ -138,8 +146,7 @@ class PicturePanel:
             )
 
     def _boxed(self, bounds: tuple[float, float, float, float]) -> None:
-        left, top, right, bottom = bounds
-        self._drawn(np.array([(left, top), (right, top), (right, bottom), (left, bottom)]))
+        self._drawn(box_corners(bounds))
 
     def _drawn(self, geometry: np.ndarray) -> None:
         """Choose the pixels whose centres lie inside an outline. Around none, it is a click that slipped."""
@@ -161,8 +168,3 @@ def _zoom_in_proportion(plot: Any, element: Any) -> None:
             tool.update(match_aspect=True, dimensions="both")
         elif isinstance(tool, WheelZoomTool):
             tool.zoom_on_axis = False
-
-
-def _size_by_frame(plot: Any, element: Any) -> None:
-    """Bokeh would otherwise log that a plot with a fixed frame lacks a size."""
-    plot.state.sizing_mode = None

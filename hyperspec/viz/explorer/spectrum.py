@@ -17,7 +17,7 @@ from hyperspec.viz.explorer.controls import (
     shared_range,
     text_pane,
 )
-from hyperspec.viz.fits import fit_summary, has_model, peak_table, spectrum_parts
+from hyperspec.viz.fits import fit_rankings, fit_summary, has_compounds, has_model, peak_table, spectrum_parts
 from hyperspec.viz.plots.curves import overlaid, residual
 
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
@@ -30,7 +30,7 @@ class SpectrumPanel:
         self._cursor, self._source = cursor, cursor.source
         self._dim = self._source.contents.spectral
         self._axis = positions(self._source.ds, self._dim)
-        self._fitted = has_model(self._source.ds)
+        self._fitted = has_model(self._source.ds) or has_compounds(self._source.ds)
         self._caption = text_pane("hs-caption", styles={"font-weight": "bold"})
         self._table = text_pane("hs-peaks", styles={"overflow-x": "auto"}, visible=self._fitted)
         lead, self._follow_range = shared_range("x_range")
@@ -46,9 +46,9 @@ class SpectrumPanel:
             options |= {"height": height - 100, "xaxis": None, "hooks": [lead, _aligned]}
         panes = [plot_pane(plot.opts(**options), "hs-spectrum", **_WIDE)]
         panes += [plot_pane(live.plot, "hs-residual", **_WIDE) for live in self._plots[1:]]
-        ranked = self._fitted and "r2" in self._source.ds and self._source.ds["r2"].size > 1
+        rankings = fit_rankings(self._source.ds)
         self.view = pn.Column(
-            *([WorstFits(cursor).view] if ranked else []),
+            *([WorstFits(cursor, rankings).view] if rankings else []),
             self._caption,
             *panes,
             self._table,

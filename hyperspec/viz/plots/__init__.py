@@ -1,7 +1,33 @@
 """Pictures as plain HoloViews objects: `a * b` overlays two, and `a + b` sets them side by side."""
 
-from hyperspec.viz.plots.curves import fit, spectra, waterfall
-from hyperspec.viz.plots.images import heat_map, image
+from hyperspec.viz.plots.amounts import calibration_lines, composition, parity
+from hyperspec.viz.plots.chemistry import distribution, phase_histogram, ratio_map, stray_light
+from hyperspec.viz.plots.curves import baselines, compounds, fit, spectra, waterfall
+from hyperspec.viz.plots.images import composite, heat_map, image
+from hyperspec.viz.plots.markers import band_markers
+from hyperspec.viz.plots.signals import net_signals, peaks, rank_scan
 from hyperspec.viz.plots.trends import drift, trend
 
-__all__ = ["drift", "fit", "heat_map", "image", "spectra", "trend", "waterfall"]
+__all__ = [
+    "band_markers",
+    "baselines",
+    "calibration_lines",
+    "composite",
+    "composition",
+    "compounds",
+    "distribution",
+    "drift",
+    "fit",
+    "heat_map",
+    "image",
+    "net_signals",
+    "parity",
+    "peaks",
+    "phase_histogram",
+    "rank_scan",
+    "ratio_map",
+    "spectra",
+    "stray_light",
+    "trend",
+    "waterfall",
+]

@@ -1,6 +1,7 @@
-"""Spectra, fits and waterfalls."""
+"""Spectra, baselines, fits and waterfalls."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,38 +12,135 @@ from hyperspec.model import as_dataset, signal_of, spectral_dim
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv
 from hyperspec.viz.coordinates import as_numbers, positions, spread, value_text
-from hyperspec.viz.fits import fit_summary, has_model, spectrum_parts
-from hyperspec.viz.plots.elements import curve, dimension, variable_of, with_dims
+from hyperspec.viz.fits import components, fit_summary, has_compounds, has_model, spectrum_parts
+from hyperspec.viz.plots.elements import (
+    LEGEND_ABOVE,
+    Data,
+    beside,
+    curve,
+    dimension,
+    named,
+    overlay,
+    variable_of,
+    with_dims,
+)
+from hyperspec.viz.plots.markers import Bands, band_markers
 
-_MOST_CURVES = 24
+MOST_CURVES = 24
+_DASHES = ("solid", "dashed", "dotted")  # for when the colours come round again
 
 
-def spectra(data: xr.Dataset | xr.DataArray, name: str | None = None) -> hv.Curve | hv.Overlay:
-    """One spectrum, or a few with a legend. `name` chooses another variable than `signal`."""
-    array = with_dims(variable_of(data, name), (1, 2), "A plot of spectra")
-    dim = spectral_dim(array)
-    x, options = positions(array, dim), style.spectrum_options(dim)
-    if array.ndim == 1:
-        return curve(x, array.compute(), color=style.LINES[0], **options)
-    array = array.transpose(..., dim)
-    require(
-        len(array) <= _MOST_CURVES,
-        f"{len(array)} spectra are too many to tell apart. Choose some with .isel, or use waterfall.",
-    )
-    rows = zip(array[array.dims[0]], array.compute(), itertools.cycle(style.LINES))
-    lines = [curve(x, row, value_text(label), color=colour) for label, row, colour in rows]
-    return hv.Overlay(lines).opts(legend_position="right", **options)
+def spectra(
+    data: Data | Mapping[str, Data], name: str | None = None, *, bands: Bands = (), offset: float = 0
+) -> hv.Curve | hv.Overlay:
+    """One spectrum, or a few with a legend: those of one dataset, or a dict of samples on any grids.
+
+    `name` chooses another variable than `signal`. `bands` are marked as by `band_markers`. Each spectrum is
+    drawn `offset` above the one before.
+    """
+    rows: list[tuple[str, xr.DataArray]] = []
+    for sample, one in named(data).items():
+        array = with_dims(variable_of(one, name), (1, 2), "A plot of spectra")
+        array = array.transpose(..., spectral_dim(array))
+        count = len(rows) + (1 if array.ndim == 1 else len(array))
+        require(
+            count <= MOST_CURVES,
+            f"{count} spectra are too many to tell apart. Choose some with .isel, or use waterfall.",
+        )
+        if array.ndim == 1:
+            rows.append((sample, array.compute()))
+        else:
+            labels = (", ".join(filter(None, [sample, value_text(at)])) for at in array[array.dims[0]])
+            rows += zip(labels, array.compute(), strict=True)
+    axes = [positions(row, row.dims[0]) for _, row in rows]
+    for kind, arrays in (("axes", axes), ("intensities", [row for _, row in rows])):
+        found = {style.unit_of(a) or "no units" if kind != "axes" else _axis_kind(a) for a in arrays}
+        require(
+            len(found) == 1, f"The samples' {kind} differ: {', '.join(sorted(found))}. Convert them first."
+        )
+    options, lines = style.spectrum_options(axes[0].name), []
+    for number, ((label, row), colour) in enumerate(zip(rows, itertools.cycle(style.LINES))):
+        if offset:
+            row = (row.astype(float) + number * offset).assign_attrs(
+                row.attrs, long_name=f"{style.name_of(row)}, offset"
+            )
+        dashes = _DASHES[number // len(style.LINES)]
+        lines.append(curve(axes[number], row, label, color=colour, line_dash=dashes))
+    markers = list(band_markers(bands)) if len(bands) else []
+    if not (rows[0][0] or markers):
+        return lines[0].opts(**options)
+    return overlay([*lines, *markers], legend_position="right", padding=(0, 0.1), **options)
+
+
+def _axis_kind(axis: xr.DataArray) -> str:
+    return f"{axis.name} ({style.unit_of(axis)})"
 
 
 def fit(data: xr.Dataset) -> hv.Layout:
     """One spectrum with its baseline, components and fit, above the residual."""
     ds = as_dataset(data)
     require(has_model(ds), "There is no fit to draw. Run fit_peaks first, and keep its variables.")
-    single = with_dims(signal_of(ds), (1,), "A plot of a fit")
-    ds = ds.squeeze([dim for dim in ds["signal"].dims if dim not in single.dims]).compute()
-    parts = spectrum_parts(ds)
-    above = overlaid(parts).opts(title=style.title_text(fit_summary(ds)))
-    return (above + residual(parts)).cols(1)
+    ds = one_spectrum(ds, "A plot of a fit").compute()
+    return _over_residual(ds, fit_summary(ds))
+
+
+def _over_residual(spectrum: xr.Dataset, title: str) -> hv.Layout:
+    parts = spectrum_parts(spectrum)
+    return beside([overlaid(parts).opts(title=style.title_text(title)), residual(parts)], 1)
+
+
+def compounds(data: xr.Dataset) -> hv.Layout:
+    """One spectrum split into its compounds by `unmix` or `quantify_mixture`, above the residual."""
+    ds = as_dataset(data)
+    require(
+        has_compounds(ds),
+        "There are no compounds to draw. Run unmix or quantify_mixture after all steps that change signal, "
+        "and keep its variables, its compounds and the whole axis.",
+    )
+    ds = one_spectrum(ds.drop_dims("peak", errors="ignore"), "A plot of compounds").compute()
+    name = next(name for name in ("fraction", "share", "weight") if name in ds)
+    rows = (ds.isel(compound=index) for index in range(ds.sizes["compound"]))
+    amounts = ", ".join(
+        f"{style.shortened(row['compound'].item(), 20)} {float(row[name]):.3g}" for row in rows
+    )
+    verdict = fit_summary(ds).removeprefix("ok").strip(", ")
+    return _over_residual(ds, ". ".join(filter(None, [verdict.capitalize(), f"{name.title()}s: {amounts}"])))
+
+
+def baselines(results: xr.Dataset | Mapping[str, xr.Dataset]) -> hv.Layout:
+    """Results of `baseline` or `learn_background` for one spectrum, by name, side by side on shared axes.
+
+    Each shows the data, the baseline, and the net signal that is left.
+    """
+    panels = []
+    for label, result in named(results).items():
+        ds = one_spectrum(as_dataset(result), "A plot of baselines")
+        ds = ds[[name for name in ("signal", "baseline") if name in ds]].compute()
+        parts = spectrum_parts(ds)
+        require(
+            "baseline" in parts,
+            f"{repr(label) if label else 'The dataset'} has no baseline that belongs to its signal. "
+            "Give the result of baseline or learn_background, before any step that changes signal.",
+        )
+        measured = parts["data"]
+        x = positions(measured, measured.dims[0])
+        lines = [
+            curve(x, measured.copy(data=values.values), text, color=colour, line_width=width)
+            for text, values, colour, width in (
+                ("net", ds["signal"], style.LINES[0], 1),
+                ("data", measured, style.DATA, 1),
+                ("baseline", parts["baseline"], style.MODEL, 2),
+            )
+        ]
+        options = style.spectrum_options(x.name) | LEGEND_ABOVE | {"show_grid": True}
+        panels.append(overlay(lines, title=style.title_text(label), **options))
+    return beside(panels, 2 if len(panels) == 4 else 3)
+
+
+def one_spectrum(ds: xr.Dataset, purpose: str) -> xr.Dataset:
+    """A dataset of a single spectrum, without the dimensions of length 1 around it."""
+    single = with_dims(signal_of(ds), (1,), purpose)
+    return ds.squeeze([dim for dim in ds["signal"].dims if dim not in single.dims])
 
 
 def overlaid(parts: xr.Dataset) -> hv.Overlay:
@@ -55,12 +153,12 @@ def overlaid(parts: xr.Dataset) -> hv.Overlay:
 
     lines = [line(data, "data" if several else "", color=style.DATA, line_width=1)]
     if "model" in parts:
-        for peak, colour in zip(parts["component"].transpose("peak", ...), itertools.cycle(style.PEAKS)):
-            lines.append(line(peak, f"peak {style.shortened(peak['peak'].item(), 20)}", color=colour))
+        for (label, one), colour in zip(components(parts), itertools.cycle(style.PEAKS)):
+            lines.append(line(one, label, color=colour))
         lines.append(line(parts["model"], "fit", color=style.MODEL, line_width=2, alpha=0.8))
     if "baseline" in parts:
         lines.append(line(parts["baseline"], "baseline", color=style.BASELINE, line_dash="dashed"))
-    return hv.Overlay(lines).opts(legend_position="right", **style.spectrum_options(data.dims[0]))
+    return overlay(lines, legend_position="right", **style.spectrum_options(data.dims[0]))
 
 
 def residual(parts: xr.Dataset) -> hv.Curve:

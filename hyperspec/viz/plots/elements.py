@@ -1,5 +1,6 @@
 """Pieces that the plots share. Labels pass through here, so that none reaches Bokeh as markup."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,13 @@ from hyperspec.errors import require, suggest
 from hyperspec.model import as_dataset
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv, prepare_notebook
+
+Data = xr.Dataset | xr.DataArray
+
+LEGEND_ABOVE = {"legend_position": "top", "legend_cols": 4, "legend_opts": {"margin": 2, "padding": 2}}
+# Without a sizing mode Bokeh logs no lack of a size. Without room for a title, it would push a plot down
+# beside one that has a title, and cut its axis label off.
+FIXED_FRAME = {"backend_opts": {"plot.sizing_mode": None, "plot.min_border_top": 32}}
 
 
 def dimension(array: xr.DataArray, name: str | None = None) -> hv.Dimension:
@@ -36,6 +44,43 @@ def curve(
     values = np.where(np.isfinite(y.values), y.values, np.nan)
     line = hv.Curve((x.values, values), [dimension(x)], [dimension(y, value)], label=style.plot_text(label))
     return line.opts(**{"tools": [tool], "line_width": 1.5, **options})
+
+
+def axis(name: str, label: str) -> hv.Dimension:
+    """The axis of a pure number that is no variable."""
+    return dimension(xr.DataArray(name=name, attrs={"long_name": label}))
+
+
+def overlay(parts: Sequence[hv.Element], **options: Any) -> hv.Overlay:
+    """The parts in one plot. `*` drops an overlay's own options, so the first part holds them too."""
+    parts[0].opts(**{key: value for key, value in options.items() if not key.startswith("legend")})
+    return hv.Overlay(list(parts)).opts(**options)
+
+
+def beside(plots: Sequence[Any], columns: int, **options: Any) -> hv.Layout:
+    """The plots in a grid that fills the page's width."""
+    return hv.Layout(list(plots)).cols(columns).opts(sizing_mode="stretch_width", **options)
+
+
+def square(size: int) -> dict[str, Any]:
+    """Options for a plot whose frame has this many screen pixels a side."""
+    return {"frame_width": size, "frame_height": size, "active_tools": ["pan"], **FIXED_FRAME}
+
+
+def results(data: Data, names: Sequence[str], purpose: str, step: str) -> xr.Dataset:
+    """These variables, loaded, or else a message that names the step which makes them."""
+    ds = as_dataset(data)
+    missing = ", ".join(name for name in names if name not in ds.variables)
+    require(not missing, f"{purpose} needs {missing}. Give it the result of {step}.")
+    return ds[list(names)].compute()
+
+
+def named(data: Data | Mapping[str, Data]) -> dict[str, Data]:
+    """Samples by name. A single one has none."""
+    if isinstance(data, xr.Dataset | xr.DataArray) or not isinstance(data, Mapping):
+        return {"": data}
+    require(data, "There is no sample to draw. Give a dataset, or a dict of names and datasets.")
+    return {str(name): sample for name, sample in data.items()}
 
 
 def name_ticks(scale: Any, names: dict[int, str]) -> None:

@@ -1,4 +1,4 @@
-"""Maps and heat maps."""
+"""Maps, colour composites and heat maps."""
 
 import functools
 from typing import Any
@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import require
-from hyperspec.model import FRAME_DIMS, spectral_dim
+from hyperspec.model import FRAME_DIMS, as_dataset, spectral_dim
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv
 from hyperspec.viz.coordinates import edges, even_grid, positions
-from hyperspec.viz.plots.elements import dimension, hover, name_ticks, variable_of, with_dims
+from hyperspec.viz.plots.elements import FIXED_FRAME, dimension, hover, name_ticks, variable_of, with_dims
 
 _MOST_CELLS = (2048, 2048)
 
@@ -32,7 +32,36 @@ def image(
     array = array.transpose(*FRAME_DIMS) if set(array.dims) == set(FRAME_DIMS) else array
     y, x = (positions(array, dim) for dim in array.dims)
     picture = raster(even_grid(array, _MOST_CELLS), style.categories(array), limits)
-    return picture.opts(**style.image_options(x, y, size))
+    return picture.opts(**_frame(x, y, size))
+
+
+def _frame(x: xr.DataArray, y: xr.DataArray, size: int) -> dict[str, Any]:
+    options = style.image_options(x, y, size) | FIXED_FRAME | {"active_tools": ["pan"]}
+    return options | ({"xticks": 3} if options["frame_width"] < 250 else {})
+
+
+def composite(data: xr.Dataset | xr.DataArray, name: str = "composite", *, size: int = 400) -> hv.RGB:
+    """The result of `color_composite` in its true proportions, with a scale bar. NaN is grey."""
+    array = data if isinstance(data, xr.DataArray) else as_dataset(data).get(name)
+    require(
+        array is not None and array.sizes.get("rgb") == 3,
+        f"There is no colour composite {name!r}. Run color_composite first.",
+    )
+    assert array is not None
+    array = with_dims(array, (3,), "A colour composite").transpose("rgb", *FRAME_DIMS).compute()
+    grids = [even_grid(channel, _MOST_CELLS) for channel in array]
+    y, x = (grids[0][dim] for dim in FRAME_DIMS)
+    (left, right), (bottom, top) = edges(x), edges(y)
+    light = np.stack(grids, axis=-1)[::-1]
+    grey = np.frombuffer(bytes.fromhex(style.MISSING[1:]), np.uint8)
+    colours = np.where(np.isnan(light).any(axis=-1, keepdims=True), grey, np.rint(255 * light.clip(0, 1)))
+    picture = hv.RGB(
+        colours.astype(np.uint8), [dimension(x), dimension(y)], bounds=(left, bottom, right, top)
+    )
+    return picture.opts(
+        title=style.title_text(style.name_of(array).removeprefix("Composite of ")),
+        **_frame(positions(array, "x"), positions(array, "y"), size),
+    )
 
 
 def heat_map(

@@ -11,9 +11,9 @@ from hyperspec.viz import style
 from hyperspec.viz.backend import hv
 from hyperspec.viz.contents import LABEL_DIMS
 from hyperspec.viz.coordinates import as_numbers, extremes, positions, value_text
-from hyperspec.viz.plots.elements import curve, dimension, variable_of, with_dims
+from hyperspec.viz.plots.elements import curve, dimension, overlay, variable_of, with_dims
 
-_OPTIONS = {"responsive": True, "height": 260, "legend_position": "right", "active_tools": ["pan"]}
+_OPTIONS = style.wide_options(260) | {"legend_position": "right"}
 
 
 def trend(data: xr.Dataset | xr.DataArray, name: str | None = None, *, x: str | None = None) -> hv.Overlay:
@@ -36,7 +36,7 @@ def trend(data: xr.Dataset | xr.DataArray, name: str | None = None, *, x: str | 
     parts = []
     for (label, row), colour in zip(rows.items(), itertools.cycle(style.LINES)):
         parts += line_in_band(across, row["value"].rename(array.name), row.get("error"), label, colour)
-    return hv.Overlay(parts).opts(**_OPTIONS)
+    return overlay(parts, **_OPTIONS)
 
 
 def line_in_band(
@@ -66,4 +66,4 @@ def drift(data: xr.Dataset) -> hv.Overlay:
     for name, colour in zip(("shift_x", "shift_y"), style.LINES, strict=False):
         shift = with_dims(ds[name], (1,), "A plot of drift").compute().assign_attrs(long_name="Drift")
         parts += line_in_band(positions(shift, shift.dims[0]), shift, None, name[-1], colour)[1:]
-    return hv.Overlay(parts).opts(invert_xaxis=style.runs_backwards(shift.dims[0]), **_OPTIONS)
+    return overlay(parts, invert_xaxis=style.runs_backwards(shift.dims[0]), **_OPTIONS)

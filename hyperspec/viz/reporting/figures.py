@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from hyperspec.viz import style
 from hyperspec.viz.coordinates import even_grid, extremes, positions
+from hyperspec.viz.fits import components
 from hyperspec.viz.maps import draw_grid, draw_map, label
 
 _DPI = 120
@@ -89,8 +90,8 @@ def fit_figure(parts: xr.Dataset, caption: str, table: str = "") -> str:
     axes, *below = np.atleast_1d(figure.subplots(1 + fitted, sharex=True, height_ratios=(4, 1)[: 1 + fitted]))
     lines = [("data", parts["data"], style.DATA, "solid")]
     if fitted:
-        peaks = zip(parts["component"].transpose("peak", ...), itertools.cycle(style.PEAKS))
-        lines += [(f"peak {peak['peak'].item()}", peak, colour, "solid") for peak, colour in peaks]
+        coloured = zip(components(parts), itertools.cycle(style.PEAKS))
+        lines += [(text, one, colour, "solid") for (text, one), colour in coloured]
         lines.append(("fit", parts["model"], style.MODEL, "solid"))
         _line(below[0], parts["residual"], color=style.DATA)
         below[0].set_ylabel("Residual")

@@ -1,20 +1,18 @@
 """Put the sections of a report into one file."""
 
 import html
-import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import matplotlib.style
 import xarray as xr
 
 from hyperspec.engine.output import staged
-from hyperspec.engine.recipe import Recipe
 from hyperspec.errors import require
-from hyperspec.provenance import history, input_paths, without_credentials
+from hyperspec.provenance import input_paths, without_credentials
 from hyperspec.viz.contents import Contents
+from hyperspec.viz.origin import recipe_of, recorded
 from hyperspec.viz.reporting import sections
 from hyperspec.viz.reporting.totals import Totals, add_up
 from hyperspec.viz.source import Source
@@ -97,25 +95,16 @@ def _title(data: xr.Dataset | xr.DataArray) -> str:
 
 
 def _provenance(ds: xr.Dataset) -> Iterator[str]:
-    recipe = Recipe(history(ds), _recorded(ds, "hyperspec_recipe").get("input") or {})
+    recipe = recipe_of(ds)
     if recipe.steps:
         recipe.keep = list(map(str, ds.data_vars))
         yield f"<pre>{html.escape(recipe.to_toml())}</pre>"
     else:
         yield sections.note("No steps are recorded: this is the data as it was read.")
-    rows, origin = [], _recorded(ds, "hyperspec_input")
+    rows, origin = [], recorded(ds, "hyperspec_input")
     while isinstance(origin, dict) and origin.get("source"):
         rows += [("made from", origin["source"]), ("fingerprint", origin.get("fingerprint") or "none")]
         origin = origin.get("made_from", {})
-    rows += _recorded(ds, "hyperspec_versions").items()
+    rows += recorded(ds, "hyperspec_versions").items()
     if rows:
         yield html_table(("origin", ""), rows)
-
-
-def _recorded(ds: xr.Dataset, key: str) -> dict[str, Any]:
-    """A table that `save` noted. Other programs' files have none, and an edited one may be damaged."""
-    try:
-        table = json.loads(ds.attrs[key])
-    except (KeyError, TypeError, ValueError):
-        return {}
-    return table if isinstance(table, dict) else {}
