@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
@@ -10,10 +11,13 @@ import pytest
 import xarray as xr
 from dask.callbacks import Callback
 from dask.sizeof import sizeof
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import hyperspec
 from hyperspec import HyperspecError, Output
+from hyperspec.engine.chunks import rechunked
 from hyperspec.engine.graph import checkpoints_in
+from hyperspec.engine.threads import single_threaded_blas
 from hyperspec.simulate import txm_stack
 
 
@@ -142,3 +146,23 @@ def test_a_save_holds_a_few_blocks_and_not_the_cube(tmp_path):
         with Callback(posttask=lambda *task: held.append(sum(map(sizeof, task[3]["cache"].values())))):
             hyperspec.save(out, tmp_path / "out.zarr")
     assert max(held) < out.signal.nbytes / 4  # the sums of the line fits are most of it
+
+
+def test_an_array_of_one_block_is_cut_up():
+    values = np.arange(24.0).reshape(6, 4)
+    cut = rechunked(da.from_array(values, chunks=-1) * 2, (4, 3))
+    assert cut.chunks == ((4, 2), (3, 1))
+    np.testing.assert_array_equal(cut + 1, 2 * values + 1)
+
+
+def test_blas_is_limited_from_any_thread():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def in_a_task():
+        with single_threaded_blas():
+            return blas_threads()
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(in_a_task).result() == {1}
+        assert blas_threads() == {2}

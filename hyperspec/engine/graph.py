@@ -101,10 +101,10 @@ def reading_layer(name: str, read: Reader, chunks: tuple[tuple[int, ...], ...]) 
 
 
 def sliced(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
-    """An array of one block, cut up. Unlike Dask's rechunk, the cuts fuse into the tasks that use them."""
-    name = f"slice-{tokenize(array.name, chunks)}"
-    axes, whole = tuple(range(array.ndim)), TaskRef((array.name, *[0] * array.ndim))
-    layer = blockwise(operator.getitem, name, axes, whole, None, ArraySliceDep(chunks), axes, numblocks={})
+    """An array of one block, cut up by one task a block, where Dask's rechunk takes two."""
+    name, whole = f"slice-{tokenize(array.name, chunks)}", TaskRef((array.name, *[0] * array.ndim))
+    places = zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks), strict=True)
+    layer: dict[Any, Task] = {(name, *i): Task((name, *i), operator.getitem, whole, at) for i, at in places}
     graph = HighLevelGraph.from_collections(name, layer, [array])
     return da.Array(graph, name, chunks, meta=empty_meta(array.ndim, array.dtype))
 

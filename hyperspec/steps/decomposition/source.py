@@ -11,7 +11,6 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
-from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from hyperspec.engine.blocks import Output, map_spectra, sum_blocks
 from hyperspec.engine.chunks import with_whole_axes
@@ -86,7 +85,8 @@ class Source:
         """`learn(source)`. Frames that it would turn into spectra for each pass are turned once, on disk."""
 
         def run() -> xr.Dataset:
-            with _serial_blas(), self._scratch() as turned:
+            importlib.import_module("scipy.linalg")  # first, so that the limit covers its BLAS too
+            with single_threaded_blas(), self._scratch() as turned:
                 return learn(turned)
 
         return learned(name, run)
@@ -104,8 +104,7 @@ class Source:
             yield self._settled()
 
     def map(self, func: Any, outputs: Mapping[str, Output], **sizes: int) -> dict[str, xr.DataArray]:
-        with _serial_blas():
-            return map_spectra(func, self.signal, self.valid, outputs=outputs, sizes=sizes, contiguous=False)
+        return map_spectra(func, self.signal, self.valid, outputs=outputs, sizes=sizes, contiguous=False)
 
     def total(self, func: Callable[..., np.ndarray], rows: int, columns: int) -> Any:
         """The sum of the tables that `func` gives for each block, lazy if the data is."""
@@ -123,7 +122,6 @@ def tiles(
     spectra: np.ndarray, valid: np.ndarray, channels: np.ndarray, origin: Any = None
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Some rows, their `channels` in float64 less `origin`, and which are usable. The others are zero."""
-    _renew_blas_limit()
     chosen = slice(None) if channels.all() else np.flatnonzero(channels)
     step, ones = max(_TILE_VALUES // channels.size, _LEAST_TILE_ROWS), np.ones(channels.sum())
     for start in range(0, len(spectra), step):
@@ -170,32 +168,6 @@ def with_results(ds: xr.Dataset, model: xr.Dataset, maps: Mapping[str, xr.DataAr
     }
     kept = ds.drop_dims(dims, errors="ignore").drop_vars([*dims, *model.coords], errors="ignore")
     return kept.assign(model.data_vars).assign(maps).assign_coords(numbers)
-
-
-def _let_go_of_blas() -> None:
-    """threadpoolctl 3.8 ignores a limit unless the thread that set the last one has let go of OpenBLAS."""
-    getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)(force=True)
-
-
-def _renew_blas_limit() -> None:
-    """In a task, whose own limit may have been ignored. The block mapper lifts it afterwards."""
-    _let_go_of_blas()
-    _thread_pools().limit(limits=1, user_api="blas")
-    _let_go_of_blas()
-
-
-_thread_pools = functools.cache(ThreadpoolController)
-
-
-@contextlib.contextmanager
-def _serial_blas() -> Iterator[None]:
-    importlib.import_module("scipy.linalg")  # a BLAS that loads later is not limited
-    _let_go_of_blas()
-    try:
-        with single_threaded_blas():
-            yield
-    finally:
-        _let_go_of_blas()
 
 
 def _on_rows(block: np.ndarray, valid: np.ndarray, func: Callable[..., np.ndarray]) -> np.ndarray:
