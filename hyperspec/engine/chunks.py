@@ -1,5 +1,6 @@
 """Chunk planning: how large a block is, and how frames become spectra in bounded memory."""
 
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,10 +8,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.array.core import normalize_chunks
+from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.core import flatten
+from dask.layers import ArraySliceDep
 
-from hyperspec.engine.graph import checkpoint, lazy_array, source_of
-from hyperspec.engine.memory import block_bytes
+from hyperspec.engine.cluster import active_client
+from hyperspec.engine.graph import checkpoint, empty_meta, lazy_array, source_of
+from hyperspec.engine.memory import block_bytes, thread_budget
 from hyperspec.model import FRAME_DIMS, find_spectral_dim
 
 Chunks = tuple[int, ...]
@@ -19,6 +23,7 @@ _SMALLEST_BLOCK = 2**18  # elements; below this, scheduling costs more than it s
 _LARGE_ENOUGH = 2**21  # elements; merging such blocks costs more than it saves
 _BLOCKS_WANTED = 16
 _LEAST_WINDOW_SHARE = 4
+_MOST_HELD_BYTES = 640 * 2**20  # whatever the budget, so that memory does not grow with the data
 _STORE_CHUNK_BYTES = 2**21
 _SMALLEST_STORE_CHUNK_BYTES = 2**18
 
@@ -56,12 +61,13 @@ def reading_chunks(dims: Sequence[Hashable], shape: Sequence[int], dtype: Any, n
     return plan_blocks(shape, dtype, (), native)
 
 
-def with_whole_axes(array: da.Array, whole: Sequence[int], share_out: bool) -> da.Array:
+def with_whole_axes(array: da.Array, whole: Sequence[int], share_out: bool, held: bool = False) -> da.Array:
     """The array in blocks of a good size that hold the axes in `whole` entirely.
 
     Blocks are merged where that is enough. Otherwise the array is turned: `save` writes it to a scratch
     store and reads it back the other way, where Dask's own rechunk would hold all of it in memory.
     With `share_out`, for costly work, a few large blocks are split so that no core stays idle.
+    With `held`, for light work that reads it once, an array that fits the budget is turned in memory.
     """
     shape, dtype = array.shape, array.dtype
     source = source_of(array)
@@ -77,7 +83,34 @@ def with_whole_axes(array: da.Array, whole: Sequence[int], share_out: bool) -> d
             return array
     if math.prod(merged) <= limit:
         return rechunked(array, merged if source else tuple(map(_joined, array.chunks, merged)))
-    return checkpoint(rechunked(array, _grouped(array)), chunks=free)
+    grouped = rechunked(array, _grouped(array))
+    if held and active_client() is None and array.nbytes <= min(_MOST_HELD_BYTES, thread_budget() // 2):
+        return _gathered(grouped, free)
+    return checkpoint(grouped, chunks=free)
+
+
+def _gathered(array: da.Array, chunks: Chunks) -> da.Array:
+    """The array in other blocks, each copied straight from all the old ones. Dask's rechunk copies twice."""
+    blocks = normalize_chunks(chunks, array.shape)
+    gather = functools.partial(_gather, places=slices_from_chunks(array.chunks))
+    axes, old = tuple(range(array.ndim)), tuple(range(array.ndim, 2 * array.ndim))
+    options = {"meta": empty_meta(array.ndim, array.dtype), "align_arrays": False, "token": "gather"}
+    new_axes = dict(enumerate(blocks))
+    return da.blockwise(gather, axes, array, old, ArraySliceDep(blocks), axes, new_axes=new_axes, **options)
+
+
+def _gather(nested: list[Any], region: tuple[slice, ...], places: list[tuple[slice, ...]]) -> np.ndarray:
+    blocks = list(flatten(nested))
+    out = np.empty([axis.stop - axis.start for axis in region], blocks[0].dtype)
+    for block, place in zip(blocks, places, strict=True):
+        out[_within(region, place)] = block[_within(place, region)]
+    return out
+
+
+def _within(box: tuple[slice, ...], other: tuple[slice, ...]) -> tuple[slice, ...]:
+    """The part of `box` that `other` covers, counted from its own corner."""
+    pairs = zip(box, other, strict=True)
+    return tuple(slice(max(b.start - a.start, 0), max(b.stop - a.start, 0)) for a, b in pairs)
 
 
 def _joined(sizes: Chunks, most: int) -> Chunks:
