@@ -7,6 +7,8 @@ from scipy import stats
 
 import hyperspec
 from hyperspec import HyperspecError
+from hyperspec.engine import chunks
+from hyperspec.engine.graph import checkpoints_in
 from hyperspec.engine.workflows import shipped_file
 from hyperspec.simulate.particles import nickel_particle
 
@@ -70,6 +72,29 @@ def test_statuses():
     assert beside.edge_status == beside.white_line_status == 3
 
 
+def test_a_white_line_with_no_jump_needs_no_post_window():
+    centres = np.linspace(8348, 8352, 500)
+    peaks = 0.5 * np.exp(-0.5 * ((ENERGY - centres[:, None]) / 4) ** 2)
+    out = spectra(np.r_[peaks, np.zeros((3000, 150))], 0.01).hs.white_line(EDGE["pre"], window=(8330, 8370))
+    assert np.sqrt(np.mean((out.white_line_energy.values[:500] - centres) ** 2)) < 0.1
+    assert float(out.white_line_height[:500].mean()) == pytest.approx(0.5, abs=0.01)
+    assert out.white_line_energy[500:].isnull().all()
+    with pytest.raises(HyperspecError, match="post_degree needs post"):
+        out.hs.white_line(EDGE["pre"], post_degree=0)
+
+
+@pytest.mark.parametrize(("most_held", "turns"), [(2**30, 0), (2**20, 1)])
+def test_frames_are_turned_in_memory_only_if_they_fit(monkeypatch, tmp_path, most_held, turns):
+    monkeypatch.setattr(chunks, "_MOST_HELD_BYTES", most_held)
+    monkeypatch.setattr(chunks, "block_bytes", lambda _=0: 2**17)
+    ds = nickel_particle((150, 50, 47))[0].hs.absorbance()
+    lazy, eager = (both(given.hs.mask_edge_jump(**EDGE)) for given in (ds.chunk(energy=1), ds))
+    found = lazy.white_line_energy.data
+    assert sum(mark.is_turn for mark in checkpoints_in(found.dask, [found.name])) == turns
+    hyperspec.save(lazy, tmp_path / "maps.zarr")
+    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "maps.zarr"), eager)
+
+
 def test_the_mask_is_the_jump_over_the_noise():
     jumps = np.repeat([0, 0.1, 0.5], 500)
     out = spectra(jumps[:, None] * (ENERGY > 8350)).hs.mask_edge_jump(**EDGE, min_snr=12)
@@ -114,11 +139,11 @@ def test_the_white_line_of_a_real_stack_is_the_ferric_peak(data):
         hyperspec.open_dataset(folder / "71214078.hdr")
         .hs.absorbance(i0=folder / "i0.xsp")
         .hs.mask_valid((709.2, 709.8), (0.15, 1.08))
-        .hs.white_line((695, 705), (713, 718), (708.6, 711), pre_degree=0, post_degree=0, min_snr=2)
+        .hs.white_line((695, 705), window=(708.6, 711), pre_degree=0)
         .compute()
     )
     found = out.white_line_energy.notnull().values
-    assert found.sum() > 1000
+    assert found.sum() > 0.6 * out.valid.sum()
     top = out.signal.where(out.valid).mean(["y", "x"]).idxmax()
     assert abs(out.white_line_energy.median() - top) < 0.1  # half a step
     assert stats.iqr(out.white_line_energy.values[found]) < 0.3

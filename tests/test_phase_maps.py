@@ -1,6 +1,8 @@
 """Band images, distributions, the phase map, zones and regions."""
 
 import functools
+import pickle
+import queue
 
 import numpy as np
 import pytest
@@ -143,6 +145,31 @@ def test_each_stack_of_a_series_gives_what_it_gives_alone():
 def test_bad_zones(zones, message):
     with pytest.raises(HyperspecError, match=message):
         stack().hs.select_zones(zones)
+
+
+def test_zones_by_quantile_suit_a_sample_of_any_thickness():
+    ds = stack().hs.phase_map(529.1, 530.3)
+    halves = [{"thickness_quantile": (0, 0.25)}, {"thickness_quantile": (0.25, 1)}]
+    series = xr.concat([ds[["signal"]], ds[["signal"]] / 8], "time").assign(valid=ds.phase_x > 0.15)
+    out = series.hs.phase_map(529.1, 530.3).hs.select_zones(halves)
+    np.testing.assert_allclose(out.zone_pixels / out.zone_pixels.sum("zone"), [[0.25, 0.75]] * 2, atol=0.01)
+    thickness = np.hypot(out.phase_x, out.phase_y)
+    thin, thick = (thickness.where(out.zone_label == label) for label in (1, 2))
+    assert (thin.max(["y", "x"]) < thick.min(["y", "x"])).all()
+    with pytest.raises(HyperspecError, match="from 0 to 1"):
+        ds.hs.select_zones([{"thickness_quantile": (0, 25)}])
+
+
+@pytest.mark.filterwarnings("ignore:mask_valid")
+def test_an_empty_mask_warns_the_user_of_a_cluster():
+    from distributed import Client
+
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with Client(processes=False, **options) as client:
+        events = queue.Queue()
+        client.subscribe_topic("warn", events.put)
+        stack().chunk().hs.mask_valid(529.1, (50, 60)).valid.compute()
+        assert "the mask is empty" in pickle.loads(events.get(timeout=60)[1]["message"])
 
 
 def test_an_empty_mask_is_named_by_every_step():

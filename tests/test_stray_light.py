@@ -81,6 +81,7 @@ def test_even_thickness_is_refused_however_soft_its_rim():
         (lambda: small(peak=0.4), "too thin"),
         (lambda: small(peak=0.02), "no sample"),
         (lambda: small().drop_vars("flat"), "no flat"),
+        (lambda: (small().signal / small().flat).drop_attrs(), "If the signal is transmission"),
         (lambda: small().hs.absorbance(stray_light=0.05), "corrected for stray light already"),
         (lambda: small().hs.absorbance().hs.normalize_edge(**EDGE), "normalised"),
         (lambda: small().assign(valid=small().flat[0] < 0), "'valid' is empty"),
@@ -131,3 +132,19 @@ def test_the_noise_of_the_angle_is_symmetric():
     angle = inner.hs.map_distribution()
     assert abs(angle.ratio_skewness) < 0.15
     assert stats.skew(np.tan(angle.ratio.values.ravel())) > 0.8
+
+
+def test_blur_does_not_pass_for_stray_light():
+    raw = tapered_particle((60, 48, 48), counts=1e7)
+    blurred = ndimage.gaussian_filter(raw.signal, (0, 1.5, 1.5))
+    noisy = raw.signal.copy(data=np.random.default_rng(0).poisson(blurred / 500) * 500.0)
+    found = calibrate_stray_light(raw.assign(signal=noisy), 529.1)
+    assert abs(found.kappa - 0.0733) < min(0.001, 3 * found.kappa_stderr)
+
+
+def test_a_drifting_raw_stack_is_aligned():
+    assert not calibrate_stray_light(small(), 529.1).aligned
+    frames = [np.roll(frame, k // 12, axis=1) for k, frame in enumerate(small().signal.values)]
+    found = calibrate_stray_light(small().assign(signal=small().signal.copy(data=frames)), 529.1)
+    assert found.aligned
+    assert float(found.kappa) == pytest.approx(0.0733, abs=1e-3)

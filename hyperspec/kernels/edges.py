@@ -5,7 +5,7 @@ The axis ascends. Polynomials are (term, pixel), in powers of the axis.
 
 import numpy as np
 
-from hyperspec.kernels.jit import inline, kernel, vector_kernel
+from hyperspec.kernels.jit import inline, inner_kernel, kernel, vector_kernel
 
 OK, NO_EDGE, NOT_FOUND, MISSING = 1, 2, 3, 4
 
@@ -53,18 +53,23 @@ def edge_energies(
 ) -> np.ndarray:
     """Where each normalised spectrum whose status is OK rises through `level`, from `first` to `last`."""
     energies = np.full(values.shape[1], np.nan)
-    tile, x, y = np.empty((axis.size, _TILE_WIDTH)), np.empty(axis.size), np.empty(axis.size)
-    work = np.empty((6, 10))
+    tile, filled = np.zeros((axis.size, _TILE_WIDTH)), np.zeros((axis.size, _TILE_WIDTH))
+    scan, work = np.empty((5, _LANES)), np.empty((6, 10))
     for start in range(0, values.shape[1], _LANES):
-        stop = min(start + _LANES, values.shape[1])
-        if not _normalised(values, axis, pre, rise, status, start, stop, tile):
+        if not (status[start : start + _LANES] == OK).any():
             continue
-        for pixel in range(start, stop):
+        gaps = _normalise(values, axis, pre, rise, start, tile, scan)
+        whole = filled if gaps else tile
+        if gaps:
+            _bridge(tile, first, last, status[start : start + _LANES], filled)
+        _find_rises(whole, first, last, level, scan)
+        for pixel in range(start, min(start + _LANES, values.shape[1])):
             if status[pixel] == OK:
-                n, low, high = _known_points(tile, pixel - start, axis, first, last, x, y)
-                energies[pixel] = _crossing(x, y, n, low, high, level, work) if n else np.nan
+                lane = pixel - start
+                below = int(scan[0, lane])
+                energies[pixel] = _crossing(axis, tile[:, lane], whole[:, lane], below, level, work)
                 if np.isnan(energies[pixel]):
-                    status[pixel] = NOT_FOUND if n else MISSING
+                    status[pixel] = NOT_FOUND
     return energies
 
 
@@ -77,27 +82,37 @@ def white_lines(
     first: int,
     last: int,
     width: float,
-    noise: np.ndarray,
+    least: np.ndarray,
     status: np.ndarray,
 ) -> np.ndarray:
     """(2, pixel): the position and height of each normalised spectrum's top, from `first` to `last`.
 
-    `width` is the reach of the fit to each side, or 0 to follow the peak. `noise` is normalised too.
+    `width` is the reach of the fit to each side, or 0 to follow the peak. A top must stand `least` above
+    the valleys on both its sides.
     """
     peaks = np.full((2, values.shape[1]), np.nan)
-    tile, x, y = np.empty((axis.size, _TILE_WIDTH)), np.empty(axis.size), np.empty(axis.size)
-    work = np.empty((6, 10))
+    tile, filled = np.zeros((axis.size, _TILE_WIDTH)), np.zeros((axis.size, _TILE_WIDTH))
+    scan, work = np.empty((5, _LANES)), np.empty((6, 10))
+    low, high = max(first, 1), min(last, axis.size - 2)
     for start in range(0, values.shape[1], _LANES):
-        stop = min(start + _LANES, values.shape[1])
-        if not _normalised(values, axis, pre, rise, status, start, stop, tile):
+        if not (status[start : start + _LANES] == OK).any():
             continue
-        for pixel in range(start, stop):
+        gaps = _normalise(values, axis, pre, rise, start, tile, scan)
+        whole = filled if gaps else tile
+        if gaps:
+            _bridge(tile, first, last, status[start : start + _LANES], filled)
+        _find_tops(whole, low, high, scan)
+        for pixel in range(start, min(start + _LANES, values.shape[1])):
             if status[pixel] == OK:
-                n, low, high = _known_points(tile, pixel - start, axis, first, last, x, y)
-                if n:
-                    peaks[0, pixel], peaks[1, pixel] = _top(x, y, n, low, high, width, noise[pixel], work)
-                if np.isnan(peaks[0, pixel]):
-                    status[pixel] = NOT_FOUND if n else MISSING
+                lane = pixel - start
+                y, top, height = whole[:, lane], int(scan[0, lane]), scan[1, lane]
+                left = _valley(y, low - 1, -1, height, scan[2, lane])
+                base = max(left, _valley(y, high + 1, 1, height, scan[3, lane]))
+                status[pixel] = NOT_FOUND  # a plateau, a slope that leaves the window, or noise
+                if height - max(base, 0) > least[pixel] + 1e-6:
+                    centre, height = _top(axis, tile[:, lane], y, top, base, width, work)
+                    if axis[first] <= centre <= axis[last]:
+                        peaks[0, pixel], peaks[1, pixel], status[pixel] = centre, height, OK
     return peaks
 
 
@@ -112,99 +127,111 @@ def _evaluate(polynomial: np.ndarray, start: int, stop: int, at: float, out: np.
             out[i] = out[i] * at + term[i]
 
 
-@vector_kernel
-def _normalised(
+@inner_kernel
+def _normalise(
     values: np.ndarray,
     axis: np.ndarray,
     pre: np.ndarray,
     rise: np.ndarray,
-    status: np.ndarray,
     start: int,
-    stop: int,
     tile: np.ndarray,
-) -> bool:
-    """Fill the tile with these pixels' normalised spectra, unless none of them is wanted."""
-    wanted = False
-    for pixel in range(start, stop):
-        wanted |= status[pixel] == OK
-    if wanted:
-        below, span = np.empty(_LANES), np.empty(_LANES)
-        for k in range(axis.size):
-            _evaluate(pre, start, stop, axis[k], below)
-            _evaluate(rise, start, stop, axis[k], span)
-            row = values[k, start:stop]
-            for i in range(row.size):
-                tile[k, i] = (row[i] - below[i]) / span[i] if span[i] > 0 else np.nan
-    return wanted
-
-
-@kernel
-def _known_points(
-    tile: np.ndarray, lane: int, axis: np.ndarray, first: int, last: int, x: np.ndarray, y: np.ndarray
-) -> tuple[int, int, int]:
-    """Copy the finite points. Returns their number, or 0 if a gap could hide the feature, and the range."""
-    n, low, high, lost = 0, 0, 0, -2
+    spare: np.ndarray,
+) -> int:
+    """Fill the tile with the normalised spectra from `start` on. Returns the number of missing points."""
+    stop, below, span, gaps = min(start + _LANES, values.shape[1]), spare[0], spare[1], 0
     for k in range(axis.size):
-        if k == first:
-            low = n
-        if abs(tile[k, lane]) < np.inf:
-            x[n], y[n] = axis[k], tile[k, lane]
-            n += 1
-        elif first <= k <= last:
-            if lost == k - 1:
-                return 0, 0, 0
-            lost = k
-        if k == last:
-            high = n - 1
-    return (n if high > low else 0), low, high
+        _evaluate(pre, start, stop, axis[k], below)
+        _evaluate(rise, start, stop, axis[k], span)
+        row, out = values[k, start:stop], tile[k]
+        for i in range(row.size):
+            value = (row[i] - below[i]) / span[i]
+            known = (span[i] > 0) & (abs(value) < np.inf)
+            out[i] = value if known else np.nan
+            gaps += not known
+    return gaps
 
 
-@kernel
-def _crossing(
-    x: np.ndarray, y: np.ndarray, n: int, low: int, high: int, level: float, work: np.ndarray
-) -> float:
-    # The rise that best parts low points from high ones before the top: noise and pre-peaks cross briefly.
-    below, candidate, total, lowest, highest = -1, -1, 0.0, np.inf, level
+@inner_kernel
+def _bridge(tile: np.ndarray, first: int, last: int, status: np.ndarray, out: np.ndarray) -> None:
+    """Copy the tile with its gaps filled, to search in. A gap that could hide the feature sets the status."""
+    for k in range(len(tile)):
+        row, after, before, filled = tile[k], tile[min(k + 1, len(tile) - 1)], out[max(k - 1, 0)], out[k]
+        for i in range(_LANES):
+            left = before[i] if k else 0.0
+            guess = left if np.isnan(after[i]) else (left + after[i]) / 2
+            filled[i] = guess if np.isnan(row[i]) else row[i]
+        if first <= k < last:
+            for i in range(status.size):
+                lost = np.isnan(row[i]) & np.isnan(after[i]) & (status[i] == OK)
+                status[i] = MISSING if lost else status[i]
+
+
+@inner_kernel
+def _find_rises(tile: np.ndarray, first: int, last: int, level: float, scan: np.ndarray) -> None:
+    """Put in `scan[0]` the point below each lane's main rise, or -1.
+
+    It is the one that best parts low points from high ones before the top: noise and pre-peaks cross briefly.
+    """
+    below, candidate, total, lowest, highest = scan[0], scan[1], scan[2], scan[3], scan[4]
+    for i in range(_LANES):
+        below[i], candidate[i], total[i], lowest[i], highest[i] = -1.0, -1.0, 0.0, np.inf, level
+    for k in range(first, last + 1):
+        row = tile[k]
+        for i in range(_LANES):
+            y, best, before, summed = row[i], highest[i], candidate[i], total[i] + (row[i] - level)
+            known, least = below[i], lowest[i]
+            lower = (y < level) & (summed < least)
+            below[i], highest[i] = before if y >= best else known, y if y >= best else best
+            candidate[i], lowest[i], total[i] = k if lower else before, summed if lower else least, summed
+
+
+@inner_kernel
+def _find_tops(tile: np.ndarray, low: int, high: int, scan: np.ndarray) -> None:
+    """Put in `scan` each smoothed lane's highest point, its value, and the lowest ones before and after."""
+    top, height, left, right, lowest = scan[0], scan[1], scan[2], scan[3], scan[4]
+    for i in range(_LANES):
+        top[i], height[i], left[i], right[i], lowest[i] = low, -np.inf, np.inf, np.inf, np.inf
     for k in range(low, high + 1):
-        if y[k] >= highest:
-            below, highest = candidate, y[k]
-        total += y[k] - level
-        if y[k] < level and total < lowest:
-            candidate, lowest = k, total
+        before, row, after = tile[k - 1], tile[k], tile[k + 1]
+        for i in range(_LANES):
+            y = 0.25 * (before[i] + after[i]) + 0.5 * row[i]
+            place, best, earlier, later, least = top[i], height[i], left[i], right[i], lowest[i]
+            higher, least = y > best, y if y < least else least
+            top[i], height[i], lowest[i] = k if higher else place, y if higher else best, least
+            left[i], right[i] = least if higher else earlier, y if higher | (y < later) else later
+
+
+@inner_kernel
+def _crossing(
+    x: np.ndarray, measured: np.ndarray, y: np.ndarray, below: int, level: float, work: np.ndarray
+) -> float:
+    """Where the spectrum passes `level` after the point `below`. `y` is `measured` without gaps."""
     if below < 0 or y[below + 1] < level:
         return np.nan
     centre = x[below] + (level - y[below]) * (x[below + 1] - x[below]) / (y[below + 1] - y[below])
     left, right = below, below + 1
     while left > 0 and abs(y[left] - level) < _FLANK:
         left -= 1
-    while right < n - 1 and abs(y[right] - level) < _FLANK:
+    while right < x.size - 1 and abs(y[right] - level) < _FLANK:
         right += 1
     reach = 1.3 * min(centre - x[left], x[right] - centre) + 0.5 * (x[below + 1] - x[below])
-    if not _local_fit(x, y, n, below, centre, reach, 3, work):
+    if not _local_fit(x, measured, below, centre, reach, 3, work):
         return centre
     u = 0.0
     for _ in range(4):
-        value, slope, _bend = _derivatives(work, 3, u)
+        value, slope, _bend = _derivatives(work, u)
         u -= (value - level) / slope
-    value, slope, _bend = _derivatives(work, 3, u)
+    value, slope, _bend = _derivatives(work, u)
     return centre + u * reach if slope > 0 and abs(u) < 0.5 and abs(value - level) < 1e-3 else centre
 
 
-@kernel
+@inner_kernel
 def _top(
-    x: np.ndarray, y: np.ndarray, n: int, low: int, high: int, width: float, noise: float, work: np.ndarray
+    x: np.ndarray, measured: np.ndarray, y: np.ndarray, top: int, base: float, width: float, work: np.ndarray
 ) -> tuple[float, float]:
-    top, height = -1, -np.inf
-    for k in range(max(low, 1), min(high + 1, n - 1)):
-        if _smoothed(y, k) > height:
-            top, height = k, _smoothed(y, k)
-    if top < 0:
-        return np.nan, np.nan
-    base = max(_valley(y, n, top, -1, height), _valley(y, n, top, 1, height))
-    if not height - base > 5 * noise + 1e-6:  # a plateau, a slope that leaves the window, or noise
-        return np.nan, np.nan
-    half = (height + base) / 2
-    left, right = _falls_to(x, y, n, top, -1, half), _falls_to(x, y, n, top, 1, half)
+    """The position and height of the peak around the point `top`. `y` is `measured` without gaps."""
+    half = (_smoothed(y, top) + base) / 2
+    left, right = _falls_to(x, y, top, -1, half), _falls_to(x, y, top, 1, half)
     spacing = max(x[top + 1] - x[top], x[top] - x[top - 1])
     reach = width
     if width == 0:
@@ -213,53 +240,47 @@ def _top(
             foot -= 1
         reach = min(_PEAK_REACH * (right - left) / 2, (middle + x[top]) / 2 - (x[foot] + x[foot + 1]) / 2)
     centre, degree = x[top], 4
-    if not _local_fit(x, y, n, top, centre, reach, degree, work):  # a peak of few points
+    if not _local_fit(x, measured, top, centre, reach, degree, work):  # a peak of few points
         top += (y[top + 1] > max(y[top], y[top - 1])) - (y[top - 1] > max(y[top], y[top + 1]))
         centre, reach, degree = x[top], 1.5 * spacing, 2
-        if not _local_fit(x, y, n, top, centre, reach, degree, work):
+        if not _local_fit(x, measured, top, centre, reach, degree, work):
             return np.nan, np.nan
-    u = _summit(work, degree)
+    u = _summit(work)
     # Once more, now that the window can be centred.
-    if degree == 4 and abs(u) < 1 and _local_fit(x, y, n, top, centre + u * reach, reach, degree, work):
-        centre, u = centre + u * reach, _summit(work, degree)
-    centre += u * reach
-    if not (abs(u) < 1 and x[low] <= centre <= x[high]):
-        return np.nan, np.nan
-    return centre, _derivatives(work, degree, u)[0]
+    if degree == 4 and abs(u) < 1 and _local_fit(x, measured, top, centre + u * reach, reach, degree, work):
+        centre, u = centre + u * reach, _summit(work)
+    return (centre + u * reach, _derivatives(work, u)[0]) if abs(u) < 1 else (np.nan, np.nan)
 
 
-@kernel
+@inner_kernel
 def _smoothed(y: np.ndarray, k: int) -> float:
     return 0.25 * (y[k - 1] + y[k + 1]) + 0.5 * y[k]
 
 
-@kernel
-def _valley(y: np.ndarray, n: int, top: int, side: int, height: float) -> float:
-    """The lowest level on one side of the top, before the spectrum rises above it."""
-    lowest, k = height, top + side
-    while 0 < k < n - 1:
-        value = _smoothed(y, k)
-        if value > height:
-            break
-        lowest, k = min(lowest, value), k + side
+@inner_kernel
+def _valley(y: np.ndarray, k: int, side: int, height: float, lowest: float) -> float:
+    """`lowest`, or a lower level from `k` outward, before the spectrum rises above `height`."""
+    while 0 < k < y.size - 1 and _smoothed(y, k) <= height:
+        lowest = min(lowest, _smoothed(y, k))
+        k += side
     return lowest
 
 
-@kernel
-def _falls_to(x: np.ndarray, y: np.ndarray, n: int, top: int, side: int, level: float) -> float:
+@inner_kernel
+def _falls_to(x: np.ndarray, y: np.ndarray, top: int, side: int, level: float) -> float:
     k = top + side
-    while 1 < k < n - 2 and _smoothed(y, k) > level:
+    while 1 < k < y.size - 2 and _smoothed(y, k) > level:
         k += side
     inner, outer = _smoothed(y, k - side), _smoothed(y, k)
     return x[k - side] + (x[k] - x[k - side]) * (inner - level) / (inner - outer)
 
 
-@kernel
-def _summit(work: np.ndarray, degree: int) -> float:
+@inner_kernel
+def _summit(work: np.ndarray) -> float:
     """The maximum of the fitted polynomial that lies uphill of its centre."""
     u = 0.0
     for _ in range(12):
-        _value, slope, bend = _derivatives(work, degree, u)
+        _value, slope, bend = _derivatives(work, u)
         step = min(max(-slope / bend, -0.2), 0.2) if bend < 0 else np.copysign(0.2, slope)
         u += step
         if abs(step) < 1e-4:
@@ -267,24 +288,17 @@ def _summit(work: np.ndarray, degree: int) -> float:
     return np.nan
 
 
-@kernel
-def _derivatives(work: np.ndarray, degree: int, u: float) -> tuple[float, float, float]:
+@inner_kernel
+def _derivatives(work: np.ndarray, u: float) -> tuple[float, float, float]:
     value, slope, bend = 0.0, 0.0, 0.0
-    for j in range(degree, -1, -1):
+    for j in range(4, -1, -1):
         value, slope, bend = value * u + work[5, j], slope * u + value, bend * u + 2 * slope
     return value, slope, bend
 
 
-@vector_kernel
+@inner_kernel
 def _local_fit(
-    x: np.ndarray,
-    y: np.ndarray,
-    n: int,
-    near: int,
-    centre: float,
-    reach: float,
-    degree: int,
-    work: np.ndarray,
+    x: np.ndarray, y: np.ndarray, near: int, centre: float, reach: float, degree: int, work: np.ndarray
 ) -> bool:
     """Put in `work[5]` the polynomial in `u = (x - centre) / reach` that fits with weights `1 - u**2`.
 
@@ -295,12 +309,12 @@ def _local_fit(
         k -= 1
     m0 = m1 = m2 = m3 = m4 = m5 = m6 = m7 = m8 = b0 = b1 = b2 = b3 = b4 = 0.0
     points, scale = 0, 1 / reach
-    while k < n and x[k] < centre + reach:
+    while k < x.size and x[k] < centre + reach:
         u = (x[k] - centre) * scale
         u2 = u * u
-        w = max(1 - u2, 0.0)
+        w, value = (0.0, 0.0) if np.isnan(y[k]) else (max(1 - u2, 0.0), y[k])
         points += w > 0.02
-        w2, w4, w6, wy = w * u2, w * u2 * u2, w * u2 * u2 * u2, w * y[k]
+        w2, w4, w6, wy = w * u2, w * u2 * u2, w * u2 * u2 * u2, w * value
         m0, m1, m2, m3, m4 = m0 + w, m1 + w * u, m2 + w2, m3 + w2 * u, m4 + w4
         m5, m6, m7, m8 = m5 + w4 * u, m6 + w6, m7 + w6 * u, m8 + w6 * u2
         b0, b1, b2, b3, b4 = b0 + wy, b1 + wy * u, b2 + wy * u2, b3 + wy * u2 * u, b4 + wy * u2 * u2

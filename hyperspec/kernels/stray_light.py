@@ -3,6 +3,8 @@
     T[bin, point] = (exp(-thickness[bin] * mu[point] - support) + kappa) / (1 + kappa)
 
 `support` is an absorbance common to all bins, from a film under the particle or an error in the flat.
+Thickness varies within a bin, and blur mixes that of neighbours. Both let more light through at the peaks, as
+stray light does, so the model allows for the first and fits the second.
 """
 
 import dataclasses
@@ -10,6 +12,7 @@ import dataclasses
 import numpy as np
 
 _ITERATIONS = 200
+_LIKELY_BLUR = 10.0  # its variance, in square pixels; this bounds it where there are no slopes to show it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,34 +26,40 @@ class StrayLight:
     """The RMS residual, in transmission."""
 
 
-def fit_stray_light(transmission: np.ndarray, pixels: np.ndarray, spread: np.ndarray) -> StrayLight:
-    """Fit (bin, point) means of `pixels` pixels each, whose thickness has the relative variance `spread`."""
+def fit_stray_light(transmission: np.ndarray, pixels: np.ndarray, unevenness: np.ndarray) -> StrayLight:
+    """Fit (bin, point) means of `pixels` pixels each.
+
+    `unevenness` is (bin, 2): the variance and the mean squared gradient of `-log(mean transmission)`.
+    """
     weight = np.sqrt(pixels[:, None] / (transmission * (1 + transmission)))  # counting noise, with the flat's
     start = min(0.03, 0.5 * transmission.min())
     absorbed = -np.log((1 + start) * transmission - start)
     thickness = absorbed.mean(axis=1) / absorbed.mean()
-    others, mu = np.r_[thickness, 0.0, start], thickness @ absorbed / (thickness @ thickness)
+    others, mu = np.r_[thickness, 0.0, 0.0, start], thickness @ absorbed / (thickness @ thickness)
 
-    def residuals(others: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        return weight * (transmission - _model(others, mu, spread)[0])
+    def cost(others: np.ndarray, mu: np.ndarray) -> float:
+        misfit = weight * (transmission - _model(others, mu, spread)[0])
+        return float((misfit**2).sum() + restraint * others[-3] ** 2)
 
     for _ in range(_ITERATIONS):
-        residual = residuals(others, mu)
+        spread = unevenness / _sensitivity(others, mu)[:, None] ** 2
+        residual = weight * (transmission - _model(others, mu, spread)[0])
+        restraint = np.mean(residual**2) / _LIKELY_BLUR**2
         by_others, by_mu = _jacobian(others, mu, spread, weight)
         # Each mu acts on one point alone, so it is projected out point by point.
         norm = (by_mu**2).sum(axis=0)
         coupling = np.einsum("bp,bpk->pk", by_mu, by_others) / norm[:, None]
         reduced = (by_others - by_mu[..., None] * coupling).reshape(-1, others.size)
-        inverse = _inverse(reduced.T @ reduced)
-        step = inverse @ (residual.ravel() @ reduced)
+        normal, pull = reduced.T @ reduced, residual.ravel() @ reduced
+        normal[-3, -3] += restraint
+        pull[-3] -= restraint * others[-3]
+        inverse = _inverse(normal)
+        step = inverse @ pull
         mu_step = (by_mu * residual).sum(axis=0) / norm - coupling @ step
-        cost, length = (residual**2).sum(), 1.0
-        while (
-            length > 1e-6
-            and not (residuals(others + length * step, mu + length * mu_step) ** 2).sum() <= cost
-        ):
+        before, length = cost(others, mu), 1.0
+        while length > 1e-6 and not cost(others + length * step, mu + length * mu_step) <= before:
             length /= 2
-        if length <= 1e-6 or np.abs(step).max() < 1e-9:
+        if length <= 1e-6 or np.abs(step).max() < 1e-7:
             break
         others, mu = others + length * step, mu + length * mu_step
     influence = (reduced @ inverse[-1]).reshape(residual.shape)
@@ -65,24 +74,32 @@ def fit_stray_light(transmission: np.ndarray, pixels: np.ndarray, spread: np.nda
     )
 
 
+def _sensitivity(others: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    """The change of each bin's `-log(mean transmission)` with the logarithm of its thickness."""
+    depth = others[:-3, None] * mu
+    true = np.exp(-depth - others[-2])
+    return np.maximum((true * depth).sum(axis=1) / (true + others[-1]).sum(axis=1), 1e-3)
+
+
 def _model(others: np.ndarray, mu: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The measured transmission, and the true one. A spread in thickness lets a little more light through."""
-    depth, (support, kappa) = others[:-2, None] * mu, others[-2:]
-    true = np.exp(-depth - support) * (1 + spread[:, None] * depth**2 / 2)
-    return (true + kappa) / (1 + kappa), true
+    """The measured transmission, and the true one at the bin's mean thickness."""
+    depth, (blur, support, kappa) = others[:-3, None] * mu, others[-3:]
+    even = np.exp(-depth - support)
+    return (even * (1 + (spread @ [1, blur])[:, None] * depth**2 / 2) + kappa) / (1 + kappa), even
 
 
 def _jacobian(
     others: np.ndarray, mu: np.ndarray, spread: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    true, kappa, bins = _model(others, mu, spread)[1], others[-1], np.arange(len(weight))
-    depth = others[:-2, None] * mu
-    by_support = -weight * true / (1 + kappa)
-    by_depth = by_support * (1 - spread[:, None] * depth / (1 + spread[:, None] * depth**2 / 2))
+    (measured, even), kappa, bins = _model(others, mu, spread), others[-1], np.arange(len(weight))
+    depth, scale = others[:-3, None] * mu, weight / (1 + kappa)
+    by_support = scale * (kappa - measured * (1 + kappa))
+    by_depth = by_support + scale * even * (spread @ [1, others[-3]])[:, None] * depth
     by_others = np.zeros((*weight.shape, others.size))
     by_others[bins[:-1], :, bins[:-1]] = (by_depth * mu)[:-1]  # the last thickness sets the scale of mu
-    by_others[..., -2], by_others[..., -1] = by_support, weight * (1 - true) / (1 + kappa) ** 2
-    return by_others, by_depth * others[:-2, None]
+    by_others[..., -3] = scale * even * spread[:, 1:] * depth**2 / 2
+    by_others[..., -2], by_others[..., -1] = by_support, scale * (1 - measured)
+    return by_others, by_depth * others[:-3, None]
 
 
 def _inverse(normal: np.ndarray) -> np.ndarray:

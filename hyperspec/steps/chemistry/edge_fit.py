@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polyval, polyvander
 from hyperspec.errors import require
 from hyperspec.kernels.edges import residual_sums
 from hyperspec.kernels.frames import add_moments, solve_moments
-from hyperspec.model import Window, axis_values
+from hyperspec.model import Window, axis_values, window_indices
 from hyperspec.steps.txm.edge import change_of_basis, edge_windows
 
 _SPARE_POINTS = 2  # beyond those that the pre-edge polynomial uses up
@@ -35,6 +35,7 @@ class EdgeModel:
 
     `indices` ascend in the data, and `order` sorts those points by energy. `axis` is the sorted energy, less
     `origin`, over `scale`. It begins with the `n_pre` points below the edge and ends with `n_post` above it.
+    With `n_post` 0 there is no jump to measure, and it counts as 1.
     """
 
     indices: np.ndarray
@@ -50,43 +51,27 @@ class EdgeModel:
 
     @classmethod
     def of(
-        cls,
-        ds: xr.Dataset,
-        pre: Window,
-        post: Window,
-        degrees: tuple[int, int],
-        min_snr: float,
-        between: bool,
+        cls, ds: xr.Dataset, pre: Window, post: Window | None, degrees: tuple[int, int], min_snr: float
     ) -> "EdgeModel":
-        """The model of these windows, with or without the points between them. The jump is taken midway."""
+        """The model of these windows and the points between them. The jump is taken midway."""
         require(0 <= min_snr < math.inf, f"min_snr must be 0 or more, not {min_snr:g}.")
-        below, above = edge_windows(ds, pre, post, *degrees)
+        energy = axis_values(ds)
+        if post is None:
+            require(0 <= degrees[0] <= 3, "pre_degree must be 0, 1, 2 or 3.")
+            below, above = window_indices(ds, pre, "pre"), np.array([energy.argmax()])
+        else:
+            below, above = edge_windows(ds, pre, post, *degrees)
         require(
             below.size > degrees[0] + _SPARE_POINTS,
             f"pre={pre} holds {below.size} points, and needs {degrees[0] + _SPARE_POINTS + 1} to show the "
             "noise. Widen it, or lower pre_degree.",
         )
-        energy = axis_values(ds)
-        spanned = np.flatnonzero((energy >= energy[below].min()) & (energy <= energy[above].max()))
-        indices = spanned if between else np.union1d(below, above)
+        indices = np.flatnonzero((energy >= energy[below].min()) & (energy <= energy[above].max()))
         order = np.argsort(energy[indices], kind="stable")
         points = energy[indices][order]
-        require(
-            not between or (np.diff(points) > 0).all(),
-            "the axis holds an energy more than once. Average those frames first.",
-        )
         origin, scale = float(energy[below].max() + energy[above].min()) / 2, float(np.ptp(points))
-        return cls(
-            indices,
-            order,
-            (points - origin) / scale,
-            origin,
-            scale,
-            below.size,
-            above.size,
-            *degrees,
-            min_snr,
-        )
+        sizes = (below.size, 0 if post is None else above.size)
+        return cls(indices, order, (points - origin) / scale, origin, scale, *sizes, *degrees, min_snr)
 
     def columns(self, spectra: np.ndarray) -> np.ndarray:
         """A block of spectra as (point, pixel), by ascending energy. It is a view where that can be."""
@@ -96,6 +81,8 @@ class EdgeModel:
     def fit(self, values: np.ndarray) -> EdgeFit:
         """Fit `columns`."""
         pre, pre_sums, pre_leverage = self._polynomial(values, slice(self.n_pre), self.pre_degree)
+        if not self.n_post:
+            return self._without_jump(values, pre, pre_sums)
         post, post_sums, post_leverage = self._polynomial(values, slice(-self.n_post, None), self.post_degree)
         rise = np.zeros((max(len(pre), len(post)), values.shape[1]))
         rise[: len(post)] = post
@@ -111,6 +98,14 @@ class EdgeModel:
         jump = rise[0]
         has_edge = (jump >= self.min_snr * pre_edge_noise) & (jump > sigmas * stderr)
         return EdgeFit(pre, rise, jump, noise, pre_edge_noise, has_edge)
+
+    def _without_jump(self, values: np.ndarray, pre: np.ndarray, sums: np.ndarray) -> EdgeFit:
+        """A peak must then stand clear of the noise by itself, and one window gives that noise less well."""
+        rounding = np.finfo(values.dtype).eps * np.abs(values[: self.n_pre]).max(axis=0)
+        noise = np.fmax(np.sqrt(sums[3] / (2 * sums[2])), rounding)
+        noise *= _student(4, 2 / 3 * (self.n_pre - 1)) / 4
+        jump = np.where(np.isnan(pre[0]), np.nan, 1.0)
+        return EdgeFit(pre, jump[None], jump, noise, noise, jump > 0)
 
     def _polynomial(
         self, values: np.ndarray, window: slice, degree: int

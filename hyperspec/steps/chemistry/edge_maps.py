@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.engine.blocks import Output, map_spectra
+from hyperspec.engine.chunks import with_whole_axes
+from hyperspec.engine.graph import checkpoint
 from hyperspec.engine.step import step
 from hyperspec.errors import require
 from hyperspec.kernels import edges
@@ -24,6 +26,7 @@ from hyperspec.steps.txm.maps import warn_if_empty
 from hyperspec.steps.windows import take
 
 _MASKED = 5
+_CLEAR = 5  # times the noise, by which a white line stands above the edge
 _MARGIN = 6  # points of pre and post that a local fit may reach into
 
 
@@ -50,7 +53,7 @@ def mask_edge_jump(
     min_snr
         The lowest valid `edge_snr`. Raising it keeps only thicker pixels, whose maps are less noisy.
     """
-    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr, between=False)
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
     outputs = {
         "snr": Output(units="1", long_name="Edge jump over pre-edge noise"),
         "valid": Output(dtype=bool),
@@ -60,7 +63,9 @@ def mask_edge_jump(
         f"no pixel has an edge jump of {min_snr:g} times its noise. Check pre and post, or lower min_snr."
     )
     valid = warn_if_empty(found["valid"], "mask_edge_jump: the mask is empty{}: " + reason)
-    return ds.assign(edge_snr=found["snr"], valid=labelled(valid, "1", "Valid pixel"))
+    # A pass of its own: later steps would otherwise hold every spectrum until the whole mask is known.
+    snr, valid = (checkpoint(image, "masking") for image in (found["snr"], valid))
+    return ds.assign(edge_snr=snr, valid=labelled(valid, "1", "Valid pixel"))
 
 
 @step
@@ -93,7 +98,7 @@ def edge_energy(
         What counts as an edge, as in `mask_edge_jump`.
     """
     require(0 < level < np.inf, f"level is a share of the edge jump, above 0, not {level:g}.")
-    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr, between=True)
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
     outputs = {
         "edge_energy": Output((), np.float64, axis_units(ds), f"Edge energy at {level:g} of the jump"),
         "edge_status": _status("Edge energy status", "no_crossing"),
@@ -106,7 +111,7 @@ def edge_energy(
 def white_line(
     ds: xr.Dataset,
     pre: Window,
-    post: Window,
+    post: Window | None = None,
     window: tuple[float, float] | None = None,
     *,
     width: float | None = None,
@@ -122,20 +127,27 @@ def white_line(
     Parameters
     ----------
     pre, post, pre_degree, post_degree
-        Each spectrum is normalised with these, as by `normalize_edge` with mode="lines".
+        Each spectrum is normalised with these, as by `normalize_edge` with mode="lines". Leave `post` out
+        for an L edge, whose jump is too small to measure: the height is then absorbance above the pre-edge.
     window
-        Where the top must lie. The default is everything between `pre` and `post`.
+        Where the top must lie. The default is everything between `pre` and `post`, or above `pre`.
     width
         The fit reaches this far to each side, in axis units. By default it follows each peak's half width.
         Raising it lowers the noise, but draws the top of a skewed peak toward its broad side.
     min_snr
-        What counts as an edge, as in `mask_edge_jump`.
+        What counts as an edge, as in `mask_edge_jump`. Without `post`, the least height over the noise.
     """
     require(width is None or 0 < width < np.inf, f"width must be above 0, not {width}.")
-    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr, between=True)
+    require(post is not None or post_degree == 1, "post_degree needs post. Give both, or neither.")
+    height = (
+        Output(long_name="White-line height above the pre-edge")
+        if post is None
+        else Output(units="1", long_name="White-line height over the edge jump")
+    )
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
     outputs = {
         "white_line_energy": Output((), np.float64, axis_units(ds), "White-line energy"),
-        "white_line_height": Output(units="1", long_name="White-line height over the edge jump"),
+        "white_line_height": height,
         "white_line_status": _status("White-line status", "no_peak"),
     }
     func = functools.partial(_white_lines, model=model, search=_search(ds, model, window), width=width or 0.0)
@@ -150,8 +162,9 @@ def _status(long_name: str, not_found: str) -> Output:
 
 def _search(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None) -> tuple[int, int]:
     """The first and last of the model's points that are searched."""
+    require((np.diff(model.axis) > 0).all(), "the axis holds an energy more than once. Average those frames.")
     if window is None:
-        first, last = model.n_pre - 1, model.axis.size - model.n_post
+        first, last = model.n_pre - 1, model.axis.size - max(model.n_post, 1)
         require(last - first >= 2, "there is no point between pre and post. Leave the edge between them.")
         return first, last
     inside = np.isin(model.indices[model.order], window_indices(ds, window, min_points=3))
@@ -166,7 +179,11 @@ def _search(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None
 def _mapped(
     func: functools.partial, ds: xr.Dataset, model: EdgeModel, outputs: dict[str, Output]
 ) -> dict[str, xr.DataArray]:
-    signal = take(signal_of(ds), spectral_dim(ds), model.indices)
+    """All three steps take the same points, so that they share one turn of frames into spectra."""
+    dim = spectral_dim(ds)
+    signal = take(signal_of(ds), dim, model.indices)
+    if signal.chunks is not None:
+        signal = signal.copy(data=with_whole_axes(signal.data, [signal.dims.index(dim)], True, held=True))
     return map_spectra(func, signal, ds.get("valid", xr.DataArray(True)), outputs=outputs, contiguous=False)
 
 
@@ -214,7 +231,7 @@ def _white_lines(
         fit.rise,
         *search,
         width / model.scale,
-        fit.noise / fit.jump,
+        fit.noise / fit.jump * (_CLEAR if model.n_post else model.min_snr),
         status,
     )
     return model.origin + model.scale * position, height, status

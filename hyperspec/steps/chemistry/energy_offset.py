@@ -15,7 +15,7 @@ from hyperspec.model import (
     spectral_dim,
     window_indices,
 )
-from hyperspec.steps.chemistry.images import valid_only
+from hyperspec.steps.chemistry.images import computed, valid_only
 from hyperspec.steps.chemistry.means import whole_spectra
 from hyperspec.steps.windows import mean_spectrum
 
@@ -77,7 +77,8 @@ def _spectrum(
     if {"y", "x"} <= set(signal.dims):
         signal = signal.where(whole_spectra(signal))
     indices = slice(None) if window is None else window_indices(ds, window, min_points=5)
-    x, y = axis_values(ds)[indices], mean_spectrum(valid_only(ds, signal), spectral_dim(ds)).values[indices]
+    mean = computed({"mean": mean_spectrum(valid_only(ds, signal), spectral_dim(ds))}, f"averaging {name}")
+    x, y = axis_values(ds)[indices], mean["mean"].values[indices]
     points, which = np.unique(x[np.isfinite(y)], return_inverse=True)
     require(points.size >= 5, f"{name} has {points.size} valid points, and needs 5 or more.")
     return points, np.bincount(which, y[np.isfinite(y)]) / np.bincount(which)

@@ -1,13 +1,15 @@
 """What the steps on maps share: finding a map, honouring `valid`, ranges, and refusing an empty choice."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from hyperspec.engine.blocks import Output, map_arrays, map_frames
-from hyperspec.engine.graph import checkpoint
+from hyperspec.engine.graph import checkpoint, is_lazy
+from hyperspec.engine.progress import compute
+from hyperspec.engine.stages import settle
 from hyperspec.errors import require, suggest
 from hyperspec.model import FRAME_DIMS, labelled, spectral_dim, units_of
 
@@ -35,6 +37,12 @@ def named_map(ds: xr.Dataset, name: str, parameter: str) -> xr.DataArray:
 def valid_only(ds: xr.Dataset, image: xr.DataArray) -> xr.DataArray:
     """The image with NaN where the dataset's `valid`, if it has one, is false."""
     return image.where(ds["valid"].astype(bool)) if "valid" in ds else image
+
+
+def computed(arrays: Mapping[str, xr.DataArray], label: str) -> xr.Dataset:
+    """Small results in memory, after the passes that they depend on, with progress under `label`."""
+    small = settle(xr.Dataset(arrays))
+    return compute([small], label)[0] if is_lazy(small) else small
 
 
 def no_pixels(ds: xr.Dataset, name: str) -> str:

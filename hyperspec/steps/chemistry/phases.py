@@ -118,12 +118,13 @@ def select_zones(
     ----------
     zones
         Each is a table with a `name`, and any of `polygon` (corners `[x, y]` on the phase map), `angle` (a
-        range of `arctan2(y, x)`, in radians) and `thickness` (a range of the distance from the origin).
-        A pixel must meet all that are given, and belongs to the first zone that holds it.
+        range of `arctan2(y, x)`, in radians), `thickness` (a range of the distance from the origin) and
+        `thickness_quantile` (the same as shares of each stack's valid pixels: `(0, 0.25)` is the thinnest
+        quarter). A pixel must meet all that are given, and belongs to the first zone that holds it.
     pre, post, mode, e0, pre_degree, post_degree
         With `pre` and `post`, each mean is normalised as by `normalize_edge`, which must come later.
     """
-    selections = parse_selections(zones, "zone", ("angle", "thickness"))
+    selections = parse_selections(zones, "zone", ("angle", "thickness", "thickness_quantile"))
     require("phase_x" in ds and "phase_y" in ds, "there is no phase map to choose on. Run phase_map first.")
     require_frames(ds, "A zone")
     edge = edge_of(ds, pre, post, mode, e0, pre_degree, post_degree)
@@ -219,6 +220,7 @@ def _histograms(
 
 def _first_holding(x: np.ndarray, y: np.ndarray, selections: list[Selection]) -> np.ndarray:
     labels = np.zeros(x.shape, np.int16)
-    for number, selection in enumerate(selections, 1):
-        labels[(labels == 0) & selection.holds(x, y)] = number
+    for label, across, up in zip(labels, x, y, strict=True):
+        for number, selection in enumerate(selections, 1):
+            label[(label == 0) & selection.holds(across, up)] = number
     return labels

@@ -3,12 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from hyperspec.engine.learning import learned
 from hyperspec.engine.stages import settle
 from hyperspec.engine.step import step
 from hyperspec.errors import require
 from hyperspec.model import FRAME_DIMS, Window, labelled, require_frames, units_of
 from hyperspec.steps.chemistry.bands import band
-from hyperspec.steps.chemistry.images import named_map
+from hyperspec.steps.chemistry.images import computed, named_map
 
 _THRESHOLD_SHARE = 0.1  # of the way from the background to the thickest part
 
@@ -52,7 +53,11 @@ def find_particles(
     image = named_map(ds, at, "at") if isinstance(at, str) else band(ds, at, None, "at")
     if across in image.dims:
         image = image.sum(across, keep_attrs=True) / image.count(across).where(lambda count: count > 0)
-    image = image.transpose(..., *FRAME_DIMS).compute()
+    image = image.transpose(..., *FRAME_DIMS)
+    bare = {"image": xr.DataArray(image.data, dims=image.dims)}
+    image = image.copy(
+        data=learned("find_particles", lambda: computed(bare, "finding particles"))["image"].values
+    )
     frames, stacks = image.values.reshape(-1, *image.shape[-2:]), image.dims[:-2]
     level = (
         float(np.median([_default_threshold(frame) for frame in frames])) if threshold is None else threshold

@@ -1,12 +1,20 @@
 """Zones and regions as plain data: lists of tables with a name, a polygon and ranges."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hyperspec.errors import require, suggest
+
+_MEASURES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "x": lambda x, _: x,
+    "y": lambda _, y: y,
+    "angle": lambda x, y: np.arctan2(y, x),
+    "thickness": np.hypot,
+    "thickness_quantile": np.hypot,
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,15 +26,13 @@ class Selection:
     ranges: dict[str, tuple[float, float]]
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        inside = np.isfinite(x) & np.isfinite(y)
+        """Which of the points of one image it holds."""
+        known = np.isfinite(x) & np.isfinite(y)
+        inside = known.copy()
         for key, (low, high) in self.ranges.items():
-            value = (
-                np.arctan2(y, x)
-                if key == "angle"
-                else np.hypot(x, y)
-                if key == "thickness"
-                else {"x": x, "y": y}[key]
-            )
+            value = _MEASURES[key](x, y)
+            if key == "thickness_quantile" and known.any():
+                low, high = np.quantile(value[known], [low, high])
             inside &= (value >= low) & (value <= high)
         if self.polygon is not None:
             (left, bottom), (right, top) = self.polygon.min(axis=0), self.polygon.max(axis=0)
@@ -65,6 +71,10 @@ def parse_selections(
             require(
                 key != "angle" or np.abs(ends).max() <= 3.2,
                 f"angle of the {noun} {name!r} is in radians, from -pi to pi, not {table[key]!r}.",
+            )
+            require(
+                key != "thickness_quantile" or 0 <= ends.min() <= ends.max() <= 1,
+                f"{key} of the {noun} {name!r} is a share of the pixels, from 0 to 1, not {table[key]!r}.",
             )
             limits[key] = (float(ends.min()), float(ends.max()))
         selections.append(Selection(name, polygon, limits))

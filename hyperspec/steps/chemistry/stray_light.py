@@ -1,5 +1,6 @@
 """Calibration of stray light on one particle, after Sorrentino et al., Appl. Sci. 11, 2791 (2021)."""
 
+import contextlib
 import dataclasses
 import math
 
@@ -23,13 +24,14 @@ from hyperspec.model import (
 )
 from hyperspec.provenance import history
 from hyperspec.steps.chemistry.thickness_bins import ThicknessBins, thickness_bins
-from hyperspec.steps.txm import absorbance
+from hyperspec.steps.txm import absorbance, align
 from hyperspec.steps.txm.incident import Region, region_mask
 from hyperspec.steps.txm.maps import shown
 
 _FEWEST_PIXELS = 3  # in a bin, and in the thin region
 _LEAST_RATIO = 1.5  # of the thickest absorbance to the thinnest
 _LARGEST_STDERR = 0.01
+_GOOD_MISFIT = 1.3
 _MIXING_SHARE = 0.1
 _THICK_SHARE = 0.15  # of the particle's pixels
 _ADVICE = "Use a tapered particle with thin and thick parts."
@@ -54,8 +56,8 @@ def calibrate_stray_light(
     Parameters
     ----------
     ds
-        A raw stack with its flat, or absorbance with no stray-light correction. If the sample drifts, run
-        `absorbance` and `align` first. Only `valid` pixels are used.
+        A raw stack with its flat, or absorbance with no stray-light correction. Frames that fit badly as
+        they are, and better once aligned, are aligned. Only `valid` pixels are used.
     at
         The energy or window of the strongest peak.
     thin
@@ -82,10 +84,15 @@ def _calibrate(
     chosen = ds.get("valid", xr.DataArray(True)).astype(bool)
     if region is not None:
         chosen = chosen & region_mask(ds, region, "region")
-    both = settle(xr.Dataset({"signal": _transmission(ds), "chosen": chosen}))
-    series = {str(d): size for d, size in both["signal"].sizes.items() if d not in (dim, *FRAME_DIMS)}
-    stacks = [both.isel(dict(zip(series, index, strict=True))) for index in np.ndindex(*series.values())]
-    binned = [thickness_bins(stack["signal"], stack["chosen"]) for stack in stacks]
+    ds = _uncorrected(ds)
+    series = {str(d): size for d, size in ds["signal"].sizes.items() if d not in (dim, *FRAME_DIMS)}
+    binned, aligned = _binned(ds, chosen, series), False
+    misfit = _worst_misfit(binned, peak, min(thin))
+    if misfit > _GOOD_MISFIT and "shift_y" not in ds:
+        with contextlib.suppress(HyperspecError):  # frames too small to align
+            steady = _binned(align(ds), chosen, series)
+            if aligned := _worst_misfit(steady, peak, min(thin)) < 0.9 * misfit:
+                binned = steady
     fits = [_fit(bins, peak, at, min(thin), max(thin)) for bins in binned]
     kappa, stderr = _combined(fits)
     described = [
@@ -102,16 +109,18 @@ def _calibrate(
         },
         {
             "region": np.array(["thin", "thick"], object),
-            **{d: ds[d].variable for d in both["signal"].dims if d in ds.coords},
+            **{d: ds[d].variable for d in ds["signal"].dims if d in ds.coords},
         },
     )
     return result.assign(
         kappa=labelled(xr.DataArray(kappa), "1", "Stray light as a share of the incident beam"),
         kappa_stderr=labelled(xr.DataArray(stderr), "1", "Standard error of kappa"),
+        aligned=labelled(xr.DataArray(aligned), "1", "The calibration aligned the frames itself"),
     )
 
 
-def _transmission(ds: xr.Dataset) -> xr.DataArray:
+def _uncorrected(ds: xr.Dataset) -> xr.Dataset:
+    """The dataset as measured absorbance."""
     attrs = signal_of(ds).attrs
     if attrs.get("quantity") != "absorbance" and ("flat" in ds or attrs.get("quantity") == "transmission"):
         ds = absorbance(ds)
@@ -128,17 +137,43 @@ def _transmission(ds: xr.Dataset) -> xr.DataArray:
         all(entry["use"] != "normalize_edge" for entry in history(ds)),
         "the spectra are normalised, which hides their thickness. Calibrate before normalize_edge.",
     )
-    base = signal.attrs.get("base", 10)
-    return xr.ufuncs.exp(signal * -(1.0 if base == "e" else math.log(base)))
+    return ds.drop_vars(["flat", "dark"], errors="ignore")
+
+
+def _binned(ds: xr.Dataset, chosen: xr.DataArray, series: dict[str, int]) -> list[ThicknessBins]:
+    base = ds["signal"].attrs.get("base", 10)
+    transmission = xr.ufuncs.exp(ds["signal"] * -(1.0 if base == "e" else math.log(base)))
+    both = settle(xr.Dataset({"signal": transmission, "chosen": chosen}))
+    stacks = [both.isel(dict(zip(series, index, strict=True))) for index in np.ndindex(*series.values())]
+    return [thickness_bins(stack["signal"], stack["chosen"]) for stack in stacks]
+
+
+def _worst_misfit(binned: list[ThicknessBins], peak: np.ndarray, low: float) -> float:
+    """How far the stacks are from one material at rest, or 0 where there is nothing to fit."""
+    samples = [(bins, _sample(bins, peak, low)) for bins in binned]
+    used = [(bins, _bins_to_fit(bins, sample)[0]) for bins, sample in samples if sample.any()]
+    return max((_fitted(bins, chosen).misfit for bins, chosen in used if chosen.any()), default=0.0)
+
+
+def _sample(bins: ThicknessBins, peak: np.ndarray, low: float) -> np.ndarray:
+    return (bins.absorbance_at(peak) >= low) & (bins.pixels >= _FEWEST_PIXELS)
 
 
 def _fit(bins: ThicknessBins, peak: np.ndarray, at: Window, low: float, high: float) -> StrayLight:
     level = bins.absorbance_at(peak)
     require(np.isfinite(level).any(), f"the frames of at={shown(at)} are blank. Choose another energy.")
-    sample = (level >= low) & (bins.pixels >= _FEWEST_PIXELS)
+    sample = _sample(bins, peak, low)
     require(
         sample.any(),
         f"no sample absorbs more than thin[0]={low:g} at {shown(at)}. Give the strongest peak as at.",
+    )
+    peak_level, mean_level = (
+        np.average(a[sample], weights=bins.pixels[sample]) for a in (level, bins.mean_absorbance)
+    )
+    require(
+        peak_level >= 0.9 * mean_level,
+        f"the sample absorbs less at {shown(at)} than on average, so that is no peak. Give the strongest "
+        "peak as at. If the signal is transmission, set its attribute quantity='transmission'.",
     )
     used, on_slopes = _bins_to_fit(bins, sample)
     require(
@@ -162,12 +197,12 @@ def _fit(bins: ThicknessBins, peak: np.ndarray, at: Window, low: float, high: fl
         f"the sample's range of thickness cannot fix kappa: the standard error is {fit.stderr:.2g}, and "
         f"{found}. Use a thicker particle of one material, or more counts.",
     )
-    doubt = "The particle may hold several materials, or drift. Align it, or choose a part with region=."
+    doubt = "The particle may hold several materials, or change in the beam. Choose a part with region=."
     require(
         -max(4 * fit.stderr, 0.002) <= fit.kappa < 1,
         f"the fit gives kappa = {fit.kappa:.3g}, which stray light cannot cause. {doubt}",
     )
-    if fit.misfit > 1.3 and fit.residual > 2e-4:
+    if fit.misfit > _GOOD_MISFIT and fit.residual > 2e-4:
         warn(
             "calibrate_stray_light: thin and thick spectra still differ after correction, by "
             f"{fit.misfit:.1f} times their noise, so kappa may be off by more than its error. {doubt}"
@@ -182,7 +217,7 @@ def _fit(bins: ThicknessBins, peak: np.ndarray, at: Window, low: float, high: fl
 
 def _bins_to_fit(bins: ThicknessBins, sample: np.ndarray) -> tuple[np.ndarray, bool]:
     """The bins that span a range of thickness, if any do, and whether that took the steep ones too."""
-    thickness = bins.absorbance_at(np.arange(bins.transmission.shape[1]))  # saturates less than the peak
+    thickness = bins.mean_absorbance  # saturates less than the peak
     level = sample & bins.is_level
     if level.any() and thickness[level].max() >= _LEAST_RATIO * thickness[level].min():
         return level, False
@@ -198,7 +233,7 @@ def _fitted(bins: ThicknessBins, used: np.ndarray) -> StrayLight:
     spectra = bins.transmission[used]
     with np.errstate(all="ignore"):
         return fit_stray_light(
-            spectra[:, np.isfinite(spectra).all(axis=0)], bins.pixels[used], bins.spread[used]
+            spectra[:, np.isfinite(spectra).all(axis=0)], bins.pixels[used], bins.unevenness[used]
         )
 
 

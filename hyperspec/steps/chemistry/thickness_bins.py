@@ -7,7 +7,7 @@ import xarray as xr
 
 from hyperspec.errors import require
 from hyperspec.model import FRAME_DIMS, spectral_dim
-from hyperspec.steps.chemistry.images import EMPTY_MASK
+from hyperspec.steps.chemistry.images import EMPTY_MASK, computed
 from hyperspec.steps.chemistry.means import label_means, whole_spectra
 from hyperspec.steps.windows import window_mean
 
@@ -22,10 +22,14 @@ class ThicknessBins:
     labels: np.ndarray
     transmission: np.ndarray
     pixels: np.ndarray
-    spread: np.ndarray
-    """The variance of thickness within the bin, over its square."""
+    unevenness: np.ndarray
+    """The variance and the mean squared gradient of `-log(mean transmission)` within the bin."""
     is_level: np.ndarray
     """False for steep places, where blur and interpolation mix thicknesses and so mimic stray light."""
+
+    @property
+    def mean_absorbance(self) -> np.ndarray:
+        return self.absorbance_at(np.arange(self.transmission.shape[1]))
 
     def absorbance_at(self, indices: np.ndarray) -> np.ndarray:
         """Each bin's mean absorbance, base 10, over those of these points that are not blank."""
@@ -42,7 +46,7 @@ def thickness_bins(transmission: xr.DataArray, chosen: xr.DataArray) -> Thicknes
     dim = spectral_dim(transmission)
     axis = transmission[dim].values
     mean = window_mean(transmission.to_dataset(name="signal"), (axis.min(), axis.max()), "the axis")
-    first = xr.Dataset({"mean": mean, "whole": whole_spectra(transmission), "used": chosen}).compute()
+    first = computed({"mean": mean, "whole": whole_spectra(transmission), "used": chosen}, "sorting pixels")
     images = xr.broadcast(first["mean"].where(first["whole"]), first["used"])
     mean_image, used = (image.transpose(*FRAME_DIMS).values for image in images)
     with np.errstate(all="ignore"):
@@ -54,9 +58,10 @@ def thickness_bins(transmission: xr.DataArray, chosen: xr.DataArray) -> Thicknes
     pixels = np.bincount(flat_labels)
     centre = np.bincount(flat_labels, depth[used]) / pixels
     variance = np.bincount(flat_labels, (depth[used] - centre[flat_labels]) ** 2) / pixels
+    slope = np.bincount(flat_labels, _squared_gradient(depth)[used]) / pixels
     spectra = label_means(transmission, xr.DataArray(labels, dims=FRAME_DIMS), "bin", count)[0]
-    values = spectra.transpose("bin", dim).values
-    return ThicknessBins(labels, values, pixels, variance / _sensitivity(values) ** 2, is_level)
+    values = computed({"spectra": spectra}, "averaging pixels")["spectra"].transpose("bin", dim).values
+    return ThicknessBins(labels, values, pixels, np.column_stack([variance, slope]), is_level)
 
 
 def _labels(depth: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,6 +82,9 @@ def _labels(depth: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return labels, occupied < _LEVELS
 
 
-def _sensitivity(transmission: np.ndarray) -> np.ndarray:
-    """The change of `-log(mean transmission)` with the logarithm of thickness, leaving stray light aside."""
-    return np.maximum(np.nansum(-transmission * np.log(transmission), 1) / np.nansum(transmission, 1), 1e-6)
+def _squared_gradient(image: np.ndarray) -> np.ndarray:
+    """By central differences, and 0 beside a pixel that is unknown."""
+    padded = np.pad(image, 1, mode="reflect", reflect_type="odd")
+    with np.errstate(invalid="ignore"):
+        steps = (padded[2:, 1:-1] - padded[:-2, 1:-1], padded[1:-1, 2:] - padded[1:-1, :-2])
+    return np.nan_to_num(np.square(steps) / 4, posinf=0).sum(axis=0)

@@ -1,14 +1,16 @@
 """The mask of valid pixels and the arctan ratio map."""
 
+import contextlib
 import functools
 import math
+import sys
 
 import numpy as np
 import xarray as xr
 
 from hyperspec.engine.blocks import Output, map_frames
 from hyperspec.engine.step import step
-from hyperspec.errors import require, warn
+from hyperspec.errors import HyperspecWarning, require, warn
 from hyperspec.model import (
     FRAME_DIMS,
     Window,
@@ -118,8 +120,17 @@ def _warn_if_empty(
         if not (image.any() if mask else np.isfinite(image).any()):
             index = np.unravel_index(place, tuple(sizes.values()))
             where = "".join(f" at {dim} index {i}" for dim, i in zip(sizes, index, strict=True))
-            warn(message.replace("{}", where))
+            _warn_from_task(message.replace("{}", where))
     return images
+
+
+def _warn_from_task(message: str) -> None:
+    """A worker's own warnings end in its log, so on a cluster it sends them to the user's process."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with contextlib.suppress(ValueError):  # this is no worker
+            distributed.get_worker()
+            return distributed.warn(message, HyperspecWarning)
+    warn(message)
 
 
 def shown(window: Window) -> str:
