@@ -103,7 +103,8 @@ def _run_each(recipe: Recipe, inputs: list[str], folder: str, overwrite: bool) -
     from hyperspec.engine.batch import SUMMARY_NAME, run_many
 
     def show(row: dict[str, Any]) -> None:
-        click.echo(f"{row['output']}: {row['status']}. {row['message']}".rstrip())
+        message = "" if row["status"] in ("done", "skipped") else row["message"]  # warnings are shown already
+        click.echo(f"{row['output']}: {row['status']}. {message}".rstrip())
 
     counts = run_many(recipe, inputs, folder, overwrite=overwrite, on_result=show)["status"].value_counts()
     click.echo(", ".join(f"{count} {status}" for status, count in counts.items()) + f". See {SUMMARY_NAME}.")

@@ -9,6 +9,7 @@ import os
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -20,6 +21,7 @@ from hyperspec.engine.claims import OutputInUseError
 from hyperspec.engine.cluster import ClusterError, active_client, wait_for_worker
 from hyperspec.engine.figures import key_figures
 from hyperspec.engine.identity import Job
+from hyperspec.engine.notes import noted_warnings
 from hyperspec.engine.output import writing
 from hyperspec.engine.places import Place
 from hyperspec.engine.progress import reporting_to
@@ -67,8 +69,9 @@ def run_many(
     stopping = threading.Event()
 
     def one(source: str, name: str) -> Row:
-        with temporary_downloads():
+        with temporary_downloads(), noted_warnings() as notes:
             row = _attempt(recipe, source, out / name, overwrite)
+        row["message"] = row["message"] or without_credentials(" ".join(dict.fromkeys(notes)))
         if on_result is not None:
             on_result(row)
         return row
@@ -85,14 +88,17 @@ def run_many(
     if (at_once := min(_at_once(), len(pairs))) == 1:
         rows = [one(*pair) for pair in pairs]
     else:
-        pool = ThreadPoolExecutor(at_once)
-        try:
+        with noted_warnings(), contextlib.ExitStack() as stack:
+            # The threads undo each other's filters.
+            warnings.filterwarnings(
+                "ignore", "Consolidated metadata|Failed to open Zarr store with consolidated"
+            )
+            pool = ThreadPoolExecutor(at_once)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            stack.callback(stopping.set)
             tasks = [functools.partial(one_of_several, *pair) for pair in pairs]
             futures = [pool.submit(contextvars.copy_context().run, task) for task in tasks]
             rows = [future.result() for future in futures]
-        finally:
-            stopping.set()
-            pool.shutdown(cancel_futures=True)
     table = pd.DataFrame(rows)
     _write_summary(table, out)
     return table

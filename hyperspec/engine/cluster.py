@@ -192,6 +192,11 @@ def compute_on_cluster(
             raise HyperspecError(
                 "Workers keep dying on one task. See their logs, and give each more memory or fewer threads."
             ) from error
+        cause = error.__cause__ if isinstance(error, RuntimeError) else error
+        if isinstance(cause, ModuleNotFoundError):
+            raise ClusterError(
+                f"The cluster cannot import {cause.name!r}. Install it for the scheduler and every worker."
+            ) from error
         if client.status != "running" and isinstance(error, Exception):
             raise ClusterError(
                 "The connection to the scheduler is lost. Restart it and run again."

@@ -4,7 +4,6 @@ import contextvars
 import dataclasses
 import io
 import json
-import warnings
 import zipfile
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyperspec.engine.notes import noted_warnings
 from hyperspec.engine.workspace import active_workspace
-from hyperspec.errors import HyperspecWarning, warn
+from hyperspec.errors import warn
 
 
 @dataclasses.dataclass
@@ -38,21 +38,19 @@ def learned(name: str, learn: Callable[[], xr.Dataset]) -> xr.Dataset:
         _count.set(count := _Count(workspace, "learned"))
     count.calls += 1
     place = workspace.parts / "done" / f"{count.prefix}-{count.calls}-{name}"
-    kept = _decoded(place.read())
-    if kept is None:
-        inner = _count.set(_Count(workspace, place.name))
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", HyperspecWarning)
-                model = learn().compute()
-        finally:
-            _count.reset(inner)
-        content = _encoded(model, [str(w.message) for w in caught if w.category is HyperspecWarning])
-        place.write(content)
-        kept = _decoded(content)  # so that the first attempt and a resumed one go on from the same objects
-        assert kept is not None
-    for message in kept[1]:
-        warn(message)
+    if (kept := _decoded(place.read())) is not None:
+        for message in kept[1]:
+            warn(message)
+        return kept[0]
+    inner = _count.set(_Count(workspace, place.name))
+    try:
+        with noted_warnings() as messages:
+            content = _encoded(learn().compute(), messages)
+    finally:
+        _count.reset(inner)
+    place.write(content)
+    kept = _decoded(content)  # so that the first attempt and a resumed one go on from the same objects
+    assert kept is not None
     return kept[0]
 
 

@@ -4,12 +4,13 @@ import contextlib
 import dataclasses
 import glob
 import os
+import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from hyperspec.errors import HyperspecError, import_extra
+from hyperspec.errors import HyperspecError, import_extra, require
 from hyperspec.provenance import is_secret, is_url, without_credentials
 
 DOWNLOADS = "hyperspec-download-"
@@ -30,6 +31,10 @@ class Place:
         if not is_url(path):
             return cls(os.path.abspath(os.path.expanduser(path)))
         if str(path).startswith("s3://"):
+            require(  # s3fs would take them for the bucket's name, and quote that
+                not re.match(r"s3://(?!arn:)[^/]*:.*@", str(path)),
+                "An s3:// address takes no credentials. Put them in the environment or in storage_options.",
+            )
             import_extra("s3fs", "s3", "Object storage")
         # Other processes write here too, so a remembered listing would be wrong.
         return cls(str(path).rstrip("/"), {"use_listings_cache": False, **(options or {})})

@@ -4,8 +4,6 @@ import os
 import random
 import shutil
 import signal
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
@@ -17,55 +15,15 @@ from hyperspec import HyperspecError
 from hyperspec.engine import claims
 from hyperspec.engine.output import writing
 from hyperspec.engine.places import Place
-from tests.runs.support import cli, files_of, process
-
-# Signals itself at its nth change to the file system. Children are forked, which saves importing again.
-SIGNALLED_RUNS = """
-import os, resource, sys
-import hyperspec
-from hyperspec.cli import console
-hyperspec.run, hyperspec.open_dataset, hyperspec.align
-CHANGES = ("os.mkdir", "os.rename", "os.remove", "os.rmdir")
-
-for line in sys.stdin:
-    number, moment, limit = map(int, line.split())
-    if (child := os.fork()) == 0:
-        count = 0
-        def count_changes(event, args):
-            global count
-            if event in CHANGES or (event == "open" and args[1] in ("w", "x")):
-                count += 1
-                if count == moment:
-                    os.kill(os.getpid(), number)
-        os.dup2(2, 1)
-        sys.addaudithook(count_changes)
-        if limit:
-            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
-        try:
-            console(sys.argv[1:])
-        except SystemExit as stop:
-            print(f"{count} changes", file=sys.stderr, flush=True)
-            os._exit(stop.code)
-    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
-"""
+from tests.runs.signalled import attempts
+from tests.runs.support import cli, files_of
 
 
 @pytest.fixture
 def attempt(job, tmp_path_factory):
-    """Runs the command once more, and returns its exit status and messages."""
-    log = tmp_path_factory.mktemp("log") / "stderr"
-    command = [sys.executable, "-c", SIGNALLED_RUNS, "run", *job, "-o", "out.zarr", "--overwrite"]
-    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with (
-        open(log, "a") as errors,
-        process(*command, env={"DASK_HYPERSPEC__MEMORY": "5MB"}, stderr=errors, **options) as server,
-    ):
-
-        def run(number=0, moment=0, largest_file=0):
-            log.write_text("")
-            print(int(number), moment, largest_file, file=server.stdin, flush=True)
-            return int(server.stdout.readline()), log.read_text()
-
+    with attempts(
+        tmp_path_factory.mktemp("log") / "stderr", "run", *job, "-o", "out.zarr", "--overwrite"
+    ) as run:
         yield run
 
 

@@ -12,6 +12,7 @@ from hyperspec import HyperspecError, HyperspecWarning
 from hyperspec.engine.batch import _output_names
 from hyperspec.engine.claims import claimed
 from hyperspec.engine.places import Place
+from hyperspec.errors import warn
 from tests.runs.support import cli, files_of
 
 RECIPE = """
@@ -117,6 +118,26 @@ def test_flats_and_earlier_results_among_the_matches():
     recipe = hyperspec.load_recipe("recipe.toml").with_settings(["input.flat=flats/{stem}.zarr"])
     for sources in ("raw/*", list(Path("raw").iterdir())):
         assert len(hyperspec.run_many(recipe, sources, "raw/out")) == 3
+
+
+@pytest.mark.parametrize("at_once", [1, 3])
+def test_a_warning_is_noted_beside_its_input(monkeypatch, at_once):
+    monkeypatch.setattr("hyperspec.engine.step._steps", hyperspec.engine.step.all_steps())
+    monkeypatch.setattr("hyperspec.engine.batch._at_once", lambda: at_once)
+
+    @hyperspec.step
+    def doubt(ds):
+        def learn():
+            if "scan" in ds.encoding["source"]:
+                warn("It is too dark.")
+            return xr.Dataset()
+
+        return ds.assign(hyperspec.learned("doubt", learn))
+
+    with pytest.warns(HyperspecWarning, match="too dark") as shown:
+        table = hyperspec.run_many(hyperspec.Recipe([{"use": "doubt"}]), "raw/*.zarr", "out")
+    assert list(table.message) == ["", "It is too dark.", "It is too dark."]
+    assert sum(warning.category is HyperspecWarning for warning in shown) == 2
 
 
 def test_results_beside_their_inputs():
