@@ -72,6 +72,18 @@ def test_statuses():
     assert beside.edge_status == beside.white_line_status == 3
 
 
+def test_the_white_line_of_a_doublet_is_its_higher_peak():
+    def doublet(energy):
+        peaks = [
+            height * np.exp(-0.5 * ((energy - at) / 3.5) ** 2) for at, height in ((8350, 1.7), (8360, 2))
+        ]
+        return curve(energy - 8340, height=0) + sum(peaks)
+
+    fine = np.arange(8340, 8370, 0.01)
+    found = spectra(np.tile(doublet(ENERGY), (300, 1))).hs.white_line(**EDGE).white_line_energy.values
+    assert np.sqrt(np.mean((found - fine[doublet(fine).argmax()]) ** 2)) < 0.2
+
+
 def test_a_white_line_with_no_jump_needs_no_post_window():
     centres = np.linspace(8348, 8352, 500)
     peaks = 0.5 * np.exp(-0.5 * ((ENERGY - centres[:, None]) / 4) ** 2)

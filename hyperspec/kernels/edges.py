@@ -12,6 +12,7 @@ OK, NO_EDGE, NOT_FOUND, MISSING = 1, 2, 3, 4
 _LANES = 64  # pixels whose spectra stay in the cache together
 _TILE_WIDTH = _LANES + 8  # a power of two would put a whole spectrum in a few cache sets
 _FLANK = 0.25  # the edge is fitted where the spectrum is this near to the level
+_DIP = 0.4  # of a white line's least height: a rise by this much after a dip is a second peak
 _PEAK_REACH = 1.7  # the white line is fitted over this many half widths each way
 
 
@@ -110,7 +111,7 @@ def white_lines(
                 base = max(left, _valley(y, high + 1, 1, height, scan[3, lane]))
                 status[pixel] = NOT_FOUND  # a plateau, a slope that leaves the window, or noise
                 if height - max(base, 0) > least[pixel] + 1e-6:
-                    centre, height = _top(axis, tile[:, lane], y, top, base, width, work)
+                    centre, height = _top(axis, tile[:, lane], y, top, base, least[pixel], width, work)
                     if axis[first] <= centre <= axis[last]:
                         peaks[0, pixel], peaks[1, pixel], status[pixel] = centre, height, OK
     return peaks
@@ -227,11 +228,19 @@ def _crossing(
 
 @inner_kernel
 def _top(
-    x: np.ndarray, measured: np.ndarray, y: np.ndarray, top: int, base: float, width: float, work: np.ndarray
+    x: np.ndarray,
+    measured: np.ndarray,
+    y: np.ndarray,
+    top: int,
+    base: float,
+    least: float,
+    width: float,
+    work: np.ndarray,
 ) -> tuple[float, float]:
     """The position and height of the peak around the point `top`. `y` is `measured` without gaps."""
     half = (_smoothed(y, top) + base) / 2
-    left, right = _falls_to(x, y, top, -1, half), _falls_to(x, y, top, 1, half)
+    left, left_dip = _falls_to(x, y, top, -1, half, _DIP * least)
+    right, right_dip = _falls_to(x, y, top, 1, half, _DIP * least)
     spacing = max(x[top + 1] - x[top], x[top] - x[top - 1])
     reach = width
     if width == 0:
@@ -239,6 +248,7 @@ def _top(
         while foot > 0 and y[foot] > 0.85 * base:  # below this lies the edge, which no quartic follows
             foot -= 1
         reach = min(_PEAK_REACH * (right - left) / 2, (middle + x[top]) / 2 - (x[foot] + x[foot + 1]) / 2)
+        reach = min(reach, left_dip, right_dip)  # a fit over a doublet would put its top between the two
     centre, degree = x[top], 4
     if not _local_fit(x, measured, top, centre, reach, degree, work):  # a peak of few points
         top += (y[top + 1] > max(y[top], y[top - 1])) - (y[top - 1] > max(y[top], y[top + 1]))
@@ -267,12 +277,19 @@ def _valley(y: np.ndarray, k: int, side: int, height: float, lowest: float) -> f
 
 
 @inner_kernel
-def _falls_to(x: np.ndarray, y: np.ndarray, top: int, side: int, level: float) -> float:
-    k = top + side
+def _falls_to(
+    x: np.ndarray, y: np.ndarray, top: int, side: int, level: float, rise: float
+) -> tuple[float, float]:
+    """Where a flank reaches `level`, and the distance to its first dip that a `rise` follows, or infinity."""
+    k, lowest, dip = top + side, top, np.inf
     while 1 < k < y.size - 2 and _smoothed(y, k) > level:
+        if _smoothed(y, k) < _smoothed(y, lowest):
+            lowest = k
+        elif _smoothed(y, k) > _smoothed(y, lowest) + rise and lowest != top:
+            dip = min(dip, abs(x[lowest] - x[top]))
         k += side
     inner, outer = _smoothed(y, k - side), _smoothed(y, k)
-    return x[k - side] + (x[k] - x[k - side]) * (inner - level) / (inner - outer)
+    return x[k - side] + (x[k] - x[k - side]) * (inner - level) / (inner - outer), dip
 
 
 @inner_kernel
