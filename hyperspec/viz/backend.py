@@ -25,6 +25,25 @@ def prepare_notebook() -> None:
         _prepared = True
         pn.config.inline = True  # type: ignore[misc]
         hv.extension("bokeh", inline=True, logo=False)
+        _inline_plot_styles()
+
+
+def _inline_plot_styles() -> None:
+    """HoloViews shows a bare plot by a way round the place where Panel puts style sheets inline."""
+    render = pn.viewable.Viewable._render_model
+
+    def render_inline(*args: Any, **kwargs: Any) -> Any:
+        root = render(*args, **kwargs)
+        if pn.config.inline:
+            _inline_styles(root)
+        return root
+
+    pn.viewable.Viewable._render_model = render_inline  # type: ignore[method-assign]
+
+
+def _inline_styles(root: Any) -> None:
+    for model in root.select({"type": UIElement}):
+        patch_inline_stylesheets(model)
 
 
 class OfflineRoot(pn.Column):
@@ -34,5 +53,4 @@ class OfflineRoot(pn.Column):
         super()._preprocess(root, changed, old_models)
         *_, comm = pn.state._views.get(root.ref["id"], [None])
         if comm is not None:
-            for model in root.select({"type": UIElement}):
-                patch_inline_stylesheets(model)
+            _inline_styles(root)

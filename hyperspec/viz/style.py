@@ -129,6 +129,11 @@ def wide_options(height: int) -> dict[str, Any]:
     return {"responsive": True, "height": height, "active_tools": ["pan"]}
 
 
+def plain_ticks(axis: xr.DataArray, side: str) -> dict[str, Any]:
+    """Options for the "x" or "y" axis. Bokeh would write the seconds of a long cycle like 1.200e+5."""
+    return {f"{side}formatter": "%.10g"} if 1e4 < float(abs(axis).max()) < 1e7 else {}
+
+
 def spectrum_options(dim: Hashable) -> dict[str, Any]:
     """Options for curves, or an overlay of them, along a spectral axis."""
     return wide_options(320) | {"invert_xaxis": runs_backwards(dim)}

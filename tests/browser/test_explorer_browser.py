@@ -96,12 +96,17 @@ def test_labels_stay_text_in_widgets_plots_and_tooltips(page, serve):
 
 def test_a_notebook_holds_everything_that_its_views_need(page, tmp_path):
     hyperspec.save(stack(), tmp_path / "stack.nc")
-    code = "import hyperspec\nhyperspec.open_dataset('stack.nc').hs.explore()"
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    code = [
+        "import hyperspec.viz\nds = hyperspec.open_dataset('stack.nc')\nds.ratio.hvplot()",
+        "ds.hs.explore()",
+        "hyperspec.viz.phase_map(ds.hs.phase_map(521, 522), [{'name': 'all', 'angle': (0, 2)}])",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, code)))
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert {output.output_type for output in notebook.cells[0].outputs} == {"display_data", "execute_result"}
+    outputs = [output for cell in notebook.cells for output in cell.outputs]
+    assert {output.output_type for output in outputs} == {"display_data", "execute_result"}
     parts = []
-    for number, output in enumerate(notebook.cells[0].outputs):
+    for number, output in enumerate(outputs):
         if script := output.data.get("application/javascript"):
             (tmp_path / f"{number}.js").write_text(script, "utf-8")
             parts.append(f'<script src="{number}.js"></script>')
@@ -110,3 +115,5 @@ def test_a_notebook_holds_everything_that_its_views_need(page, tmp_path):
     page.goto((tmp_path / "notebook.html").as_uri())
     expect(page.locator(".hs-image canvas").first).to_be_visible()
     expect(page.locator(".hs-readout")).to_contain_text("Energy = ")
+    expect(page.locator(".hs-histogram canvas").first).to_be_visible()
+    expect(page.get_by_text("204 pixels")).to_be_visible()

@@ -69,9 +69,9 @@ class PhaseMap(pn.viewable.Viewer):
         others = [dim for dim in source.contents.dims if dim not in FRAME_DIMS]
         self._cursor = cursor = Cursor(source, dict.fromkeys(others, 0))
         self._read()
+        self._frame = style.image_options(positions(source.ds, "x"), positions(source.ds, "y"), _SIZE)
         self._found = self._selected(zones)
-        names = [] if self._found is None else self._found["zone"].values
-        self._zones = [{**zone, "name": name} for zone, name in zip(zones, names, strict=True)]
+        self._zones = [{**zone, "name": name} for zone, name in zip(zones, self._listed("zone"), strict=True)]
         self._fixed = len(self._zones)
         self._name = pn.widgets.TextInput(label="Zone", value=self._free_name(), width=160)
         self._next = pn.widgets.Button(label="Next zone", align="end")
@@ -128,10 +128,8 @@ class PhaseMap(pn.viewable.Viewer):
 
     def _layout(self) -> pn.Column:
         fixed = {"toolbar": "above", "hooks": [size_by_frame]}
-        x, y = (positions(self._stack, dim) for dim in ("x", "y"))
-        frame = {k: v for k, v in style.image_options(x, y, _SIZE).items() if not k.startswith("scalebar")}
         histogram = (self._counts.plot * self._borders.plot).opts(active_tools=["lasso_select"], **fixed)
-        picture = (self._ground.plot * self._lit.plot).opts(active_tools=["pan"], **frame, **fixed)
+        picture = (self._ground.plot * self._lit.plot).opts(active_tools=["pan"], **fixed)
         along = style.spectrum_options(self._source.contents.spectral) | {"height": 230}
         spectrum = (self._bands.plot * self._means.plot).opts(**along)
         return OfflineRoot(
@@ -153,6 +151,10 @@ class PhaseMap(pn.viewable.Viewer):
     def _selected(self, zones: Sequence[Zone]) -> xr.Dataset | None:
         return self._zoning.selected(self._stack, zones) if zones else None
 
+    def _listed(self, name: str) -> list[Any]:
+        """A result of each zone."""
+        return [] if self._found is None else list(self._found[name].values)
+
     def _free_name(self) -> str:
         taken = [zone["name"] for zone in self._zones]
         return next(name for n in itertools.count(len(taken) + 1) if (name := f"zone {n}") not in taken)
@@ -164,7 +166,7 @@ class PhaseMap(pn.viewable.Viewer):
             self._set([*self._zones[: self._fixed], {"name": self._typed_name(), "polygon": polygon}])
 
     def _typed_name(self) -> str:
-        name = self._name.value.strip()
+        name = (self._name.value or "").strip()
         taken = [zone["name"] for zone in self._zones[: self._fixed]]
         require(name and name not in taken, "Give the zone a name that no other zone has.")
         return name
@@ -210,10 +212,11 @@ class PhaseMap(pn.viewable.Viewer):
     def _describe(self) -> None:
         self._next.disabled = len(self._zones) == self._fixed
         self._remove.disabled = self._save.disabled = not self._zones
-        sizes = [] if self._found is None else self._found["zone_pixels"].values
         words = [
             f'<b style="color: {colour}">{style.html_text(zone["name"])}</b>: {size} pixels'
-            for zone, size, colour in zip(self._zones, sizes, itertools.cycle(style.ZONES))
+            for zone, size, colour in zip(
+                self._zones, self._listed("zone_pixels"), itertools.cycle(style.ZONES)
+            )
         ]
         note = unrecorded(self.recipe) if self._zones else _HINT
         self._caption.object = ". ".join(filter(None, ["; ".join(words), style.html_text(note)]))
@@ -225,9 +228,7 @@ class PhaseMap(pn.viewable.Viewer):
 
     def _grey(self) -> hv.Image:
         image = self._stack["phase_y"].transpose(*FRAME_DIMS)
-        options = style.image_options(*(positions(image, dim) for dim in ("x", "y")))
-        bar = {key: value for key, value in options.items() if key.startswith("scalebar")}
-        return raster(even_grid(image, _SENT), {}, None).opts(cmap="gray", colorbar=False, **bar)
+        return raster(even_grid(image, _SENT), {}, None).opts(cmap="gray", colorbar=False, **self._frame)
 
     def _pictures(self) -> list[hv.Element]:
         """The zones' borders, their pixels, and the error bands and lines of their mean spectra."""
@@ -259,9 +260,8 @@ class PhaseMap(pn.viewable.Viewer):
         x = positions(self._stack, self._source.contents.spectral)
         axes = [dimension(x, "x"), dimension(self._stack["signal"].assign_attrs(self._zoning.label), "y")]
         lines, bands = [], []
-        for number, colour in enumerate(colours if self._found is not None else []):
-            assert self._found is not None
-            mean, error = (self._found[name].values[number] for name in ("zone_spectrum", "zone_stderr"))
+        means, errors = self._listed("zone_spectrum"), self._listed("zone_stderr")
+        for mean, error, colour in zip(means, errors, colours, strict=False):
             lines.append({"x": x.values, "y": mean, "colour": colour})
             at, low, high = (v[np.isfinite(mean + error)] for v in (x.values, mean - error, mean + error))
             bands.append({"x": np.r_[at, at[::-1]], "y": np.r_[low, high[::-1]], "colour": colour})

@@ -65,6 +65,7 @@ class OverviewPanel:
             width=470 if name else 600,
             invert_xaxis=style.runs_backwards(self._spectral),
             hooks=[lead],
+            **style.plain_ticks(self._axis, "y"),
             **_OPTIONS,
         )
         panes = [plot_pane(heat, "hs-heat-map", margin=0)]
@@ -130,9 +131,8 @@ class TrendPanel:
         cursor.listen(self._follow)
         plot = (self._plot.plot * self._line).opts(
             xlim=edges(self._axis),
-            responsive=True,
-            height=200,
-            active_tools=["pan"],
+            **style.wide_options(200),
+            **style.plain_ticks(self._axis, "x"),
             show_legend=False,
             toolbar="right",
         )

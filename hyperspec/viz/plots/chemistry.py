@@ -206,7 +206,8 @@ def zone_borders(zone: Zone, bounds: tuple[float, float, float, float]) -> list[
     loops = [np.asarray(zone["polygon"], float)] if "polygon" in zone else []
     if "angle" in zone or "thickness" in zone:
         far = 2 * np.abs(bounds).max()
-        angle = np.linspace(*zone.get("angle", (-np.pi, np.pi)), 361)
+        start, stop = zone.get("angle", (-np.pi, np.pi))
+        angle = np.linspace(start, stop, 361)
         arc = np.c_[np.cos(angle), np.sin(angle)]
         inner, outer = np.clip(zone.get("thickness", (0, far)), 0, far)
         loops.append(np.vstack([inner * arc, outer * arc[::-1]]))

@@ -14,10 +14,14 @@ from hyperspec.viz.backend import hv, prepare_notebook
 
 Data = xr.Dataset | xr.DataArray
 
-LEGEND_ABOVE = {"legend_position": "top", "legend_cols": 4, "legend_opts": {"margin": 2, "padding": 2}}
-# Without a sizing mode Bokeh logs no lack of a size. Without room for a title, it would push a plot down
-# beside one that has a title, and cut its axis label off.
-FIXED_FRAME = {"backend_opts": {"plot.sizing_mode": None, "plot.min_border_top": 32}}
+LEGEND_ABOVE = {"legend_position": "top", "legend_cols": 4, "legend_opts": {"padding": 2, "spacing": 12}}
+FIXED_FRAME = {
+    "backend_opts": {
+        "plot.sizing_mode": None,  # or Bokeh logs that the plot lacks a size
+        "plot.width_policy": "fit",  # or it is stretched, and then cut off, beside a plot that stretches
+        "plot.min_border_top": 32,  # or a neighbour's title pushes its axis label out of sight
+    }
+}
 
 
 def dimension(array: xr.DataArray, name: str | None = None) -> hv.Dimension:

@@ -71,7 +71,8 @@ def heat_map(
     array = with_dims(variable_of(data, name), (2,), "A heat map")
     dim = spectral_dim(array)
     grid = even_grid(array.transpose(..., dim), _MOST_CELLS)
-    return raster(grid, {}, limits or style.colour_limits(grid, 0.2)).opts(**style.spectrum_options(dim))
+    options = style.spectrum_options(dim) | style.plain_ticks(grid[grid.dims[0]], "y")
+    return raster(grid, {}, limits or style.colour_limits(grid, 0.2)).opts(**options)
 
 
 def raster(grid: xr.DataArray, names: dict[int, str], limits: tuple[float, float] | None) -> hv.Image:

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from bokeh.models import Label, Node
+from bokeh.models.annotations import Label
+from bokeh.models.nodes import Node
 
 from hyperspec.errors import require
 from hyperspec.model import Window

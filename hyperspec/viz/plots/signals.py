@@ -40,7 +40,9 @@ def peaks(data: xr.Dataset) -> hv.Overlay:
     x = positions(signal, signal.dims[0])
     known = np.flatnonzero(np.isfinite(signal.values))
     known = known[np.argsort(x.values[known])]
-    tops = np.interp(centres, x[known], signal[known]) if known.size else np.full(centres.size, np.nan)
+    tops = np.full(centres.size, np.nan)
+    if known.size:
+        tops[:] = np.interp(centres, x[known], signal[known])
     decimals = max(0, -int(np.floor(np.log10(1.1 * np.ptp(x.values) / x.size or 1))) + 1)
     texts = [f"{centre:.{decimals}f}" for centre in centres.values]
     if source == "center":
@@ -92,7 +94,8 @@ def net_signals(data: xr.Dataset, *, count: int = 12, offset: float | None = Non
     up = dimension(signal, "value")
     if len(rows) > 1 and offset:
         step = f"{offset:g} {style.unit_of(signal)}".strip()
-        up = axis("value", f"{style.name_of(ds[along])} (net signals {step} apart)")
+        name = style.name_of(ds[along]) if along in ds.coords else f"{along} index"
+        up = axis("value", f"{name} ({step} apart)")
         ticks = [style.plot_text(style.shortened(label, 24)) for label in labels]
         options["yticks"] = list(zip(map(float, lifts), ticks, strict=True))
     across = dimension(positions(signal, dim))

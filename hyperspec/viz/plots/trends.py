@@ -36,7 +36,7 @@ def trend(data: xr.Dataset | xr.DataArray, name: str | None = None, *, x: str | 
     parts = []
     for (label, row), colour in zip(rows.items(), itertools.cycle(style.LINES)):
         parts += line_in_band(across, row["value"].rename(array.name), row.get("error"), label, colour)
-    return overlay(parts, **_OPTIONS)
+    return overlay(parts, **_OPTIONS, **style.plain_ticks(across, "x"))
 
 
 def line_in_band(
