@@ -40,8 +40,8 @@ def test_notebook_runs(path, tmp_path):
     assert not any(cell.outputs or cell.execution_count for cell in code), "clear the outputs"
     assert "Your own file" in notebook.cells[0].source and "FILE = None" in code[0].source
     notebook.cells.append(nbformat.v4.new_code_cell(FINDINGS[path.stem].strip("\n")))
-    client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(tmp_path)}})
-    client.execute(env={**os.environ, "TMPDIR": str(tmp_path)})
+    client = nbclient.NotebookClient(notebook, timeout=600, shutdown_kernel="immediate")
+    client.execute(cwd=tmp_path, env={**os.environ, "TMPDIR": str(tmp_path)})
     outputs = [output for cell in code for output in cell.outputs]
     warnings = [output.text for output in outputs if output.get("name") == "stderr"]
     assert [text for text in warnings if " - distributed." not in text] == []  # Dask logs a busy machine

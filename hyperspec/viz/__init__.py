@@ -2,6 +2,8 @@
 
 import importlib
 import importlib.util
+from collections.abc import Iterator
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -30,22 +32,22 @@ for _kind in (xr.Dataset, xr.DataArray):
         _kind.hvplot = _Hvplot()  # type: ignore[union-attr]
 
 
-def _providers() -> dict[str, Any]:
-    modules = (importlib.import_module(f"{__name__}.{name}") for name in _PROVIDERS)
-    return {name: module for module in modules for name in module.__all__}
+def _providers() -> Iterator[ModuleType]:
+    return (importlib.import_module(f"{__name__}.{name}") for name in _PROVIDERS)
 
 
 def __getattr__(name: str) -> Any:
     if name == "__all__":
-        return sorted(_providers())
+        return __dir__()
     if name.isidentifier() and not name.startswith("_"):
         # `from hyperspec.viz import style` asks here first, and must not load the rest.
         if importlib.util.find_spec(f"{__name__}.{name}"):
             return importlib.import_module(f"{__name__}.{name}")
-        if module := _providers().get(name):
-            return getattr(module, name)
+        for module in _providers():
+            if name in module.__all__:
+                return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted(_providers())
+    return sorted(name for module in _providers() for name in module.__all__)

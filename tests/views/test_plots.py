@@ -22,6 +22,8 @@ import sys, hyperspec, hyperspec.viz
 assert not {"matplotlib", "holoviews", "bokeh", "panel"} & set(sys.modules)
 from hyperspec.viz import maps, reporting, style
 assert not {"holoviews", "bokeh", "panel"} & set(sys.modules)
+hyperspec.viz.explore
+assert "hyperspec.steps.chemistry" not in sys.modules  # the first picture waits for no kernel
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

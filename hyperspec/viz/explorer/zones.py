@@ -9,7 +9,6 @@ import xarray as xr
 from hyperspec.engine.recipe import Recipe
 from hyperspec.errors import require, suggest
 from hyperspec.provenance import history
-from hyperspec.steps.chemistry import select_zones
 from hyperspec.viz.origin import recipe_of, with_known_paths
 from hyperspec.viz.plots.chemistry import Zone, zone_step
 from hyperspec.viz.style import name_of
@@ -37,14 +36,14 @@ class Zoning:
         normalised = any(entry["use"] == "normalize_edge" for entry in history(ds))
         self._shown_edge = {} if normalised else self._edge
         # Lazily, for the step's own checks now and not at the first lasso.
-        trial = select_zones(self.ds.chunk(), [{"angle": (-np.pi, np.pi)}], **self._shown_edge)
+        trial = self.ds.chunk().hs.select_zones([{"angle": (-np.pi, np.pi)}], **self._shown_edge)
         self.label = trial["zone_spectrum"].attrs | {
             "long_name": name_of(trial["zone_spectrum"]).split(",")[0]
         }
 
     def selected(self, stack: xr.Dataset, zones: Sequence[Zone]) -> xr.Dataset:
         """The label image, sizes and mean spectra of the zones in one stack, loaded."""
-        found = select_zones(stack, list(zones), **self._shown_edge)
+        found = stack.hs.select_zones(list(zones), **self._shown_edge)
         return found[["zone_label", "zone_pixels", "zone_spectrum", "zone_stderr"]].compute()
 
     def recipe(self, zones: Sequence[Zone]) -> Recipe:
