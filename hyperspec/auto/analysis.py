@@ -49,7 +49,9 @@ def analyze_spectrum(
     # The numbers come from the recipe's own text, so that running it again gives the same.
     recipe = Recipe.from_toml(Recipe(plan.steps, options).to_toml())
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The baseline cuts into", HyperspecWarning)  # one of our checks
+        warnings.filterwarnings(
+            "ignore", "The baseline cuts into|No Shirley", HyperspecWarning
+        )  # our checks too
         result = recipe.apply(ds).compute()
     quality, axis = measure_quality(ds, result), axis_values(result)
     record = {

@@ -145,7 +145,7 @@ class _Batch:
         record.update(technique=verdict.technique, recognized_by=verdict.reason)
         settings = self.settings
         if verdict.technique == "ir":
-            settings = dataclasses.replace(settings, ir_signal=ir_signal_of(ds, file) or settings.ir_signal)
+            settings = dataclasses.replace(settings, ir_signal=ir_signal_of(ds) or settings.ir_signal)
         found, result, recipe = analyze_spectrum(ds, verdict.technique, options, settings)
         stem = self.out.new_stem(record["file"], record["region"])
         self.out.text(f"{stem}.toml", _RECIPE_HEAD.format(verdict.technique) + recipe.to_toml())

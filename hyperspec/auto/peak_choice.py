@@ -14,6 +14,7 @@ _BINS = (3, 9, 27)  # points
 _FEWEST_BINS = 30
 _WEAKEST_BROAD = 0.02  # of the tallest peak. Lower humps are mostly what the baseline has left
 _WEAKEST_SHOULDER = 0.03
+_HIGHEST_SWELL = 0.03
 _MOST_SHOULDERS = 4
 _SHOULDER_GAIN = 0.75  # the most of the residual sum that may remain
 
@@ -25,15 +26,19 @@ class _Seed(NamedTuple):
 
 def choose_fit(found: xr.Dataset, max_peaks: int, with_shoulders: bool) -> tuple[dict[str, Any], int]:
     """The recipe's entry for `fit_peaks`, and how many of its peaks were added for shoulders."""
-    seeds = _seeds(found)
     tallest = tallest_height(found)
+    seeds = _seeds(found, tallest)
     for points in _BINS:  # weak, broad peaks stand out of the noise only once points are pooled
         if found["signal"].size >= _FEWEST_BINS * points and tallest > 0:
             step = points * float(np.median(np.abs(np.diff(axis_values(found)))))
             pooled = find_peaks(
                 binned(found, points), snr=8, prominence=_WEAKEST_BROAD * tallest, width=1.5 * step
             )
-            new = [s for s in _seeds(pooled) if all(abs(s.center - old.center) > s.width for old in seeds)]
+            new = [
+                s
+                for s in _seeds(pooled, tallest)
+                if all(abs(s.center - old.center) > s.width for old in seeds)
+            ]
             seeds += new[: max_peaks - len(seeds)]
     maxima = len(seeds)
     for _ in range(min(_MOST_SHOULDERS, max_peaks - len(seeds)) if with_shoulders and seeds else 0):
@@ -49,9 +54,12 @@ def tallest_height(ds: xr.Dataset) -> float:
     return float(heights.max(initial=0, where=np.isfinite(heights)))
 
 
-def _seeds(found: xr.Dataset) -> list[_Seed]:
-    pairs = zip(found["peak_centroid"].values.tolist(), found["peak_width"].values.tolist(), strict=True)
-    return [_Seed(*pair) for pair in pairs if math.isfinite(pair[0])]
+def _seeds(found: xr.Dataset, tallest: float) -> list[_Seed]:
+    centers, widths, heights = (found[f"peak_{key}"].values for key in ("centroid", "width", "prominence"))
+    # A low swell over much of the range is left by the baseline. Fitted, it would have the largest area.
+    swell = (widths > np.ptp(axis_values(found)) / 8) & (heights < _HIGHEST_SWELL * tallest)
+    kept = np.isfinite(centers) & ~swell
+    return list(map(_Seed, centers[kept].tolist(), widths[kept].tolist()))
 
 
 def _arguments(seeds: list[_Seed]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ _WIDEST_XPS_LINE = 6.0  # eV
 _SNR = 8.0
 _WEAKEST = 0.005  # of the tallest peak. Smooth data would otherwise give hundreds of ripples
 _POINTS_A_PEAK = 8
+_STIFFER, _STIFFER_TRIALS = 10, 4
 
 
 @dataclasses.dataclass
@@ -73,7 +74,9 @@ def choose_steps(ds: xr.Dataset, technique: str, max_peaks: int, ir_signal: str 
     fit, shoulders = choose_fit(
         plan.ds, search["max_peaks"], with_shoulders=technique == "xps" and not is_survey(ds)
     )
-    plan.steps += [fit] if fit["peaks"] else []
+    if fit["peaks"]:
+        _stiffen_baseline(plan, fit)
+        plan.steps.append(fit)
     if shoulders:
         plan.notes.append(
             f"Shoulders account for {shoulders} of the {len(fit['peaks'])} peaks. "
@@ -141,6 +144,27 @@ def _subtract_baseline(plan: Plan, technique: str) -> None:
         plan.add(
             "baseline", method="asls", lam=_rounded(stiffness, 1), p=0.01 if technique == "raman" else 0.001
         )
+
+
+def _stiffen_baseline(plan: Plan, fit: dict[str, Any]) -> None:
+    """AsLS rises into the tails of lines and takes their area. Keep a stiffer one if the peaks fit better."""
+    subtraction, net = plan.steps[-2], plan.ds
+    if subtraction["method"] != "asls":
+        return
+    measured = net[["signal"]].assign(signal=net["signal"] + net["baseline"])
+
+    def misfit(lam: float) -> float:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HyperspecWarning)
+            trial = Recipe([subtraction | {"lam": lam}, fit | {"restarts": 0}]).apply(measured)
+        return float(trial["rss"])
+
+    least = misfit(subtraction["lam"])
+    for _ in range(_STIFFER_TRIALS):
+        lam = _rounded(_STIFFER * subtraction["lam"], 1)
+        if not (rss := misfit(lam)) < least:
+            return
+        subtraction["lam"], least = lam, rss
 
 
 def _line_width(ds: xr.Dataset) -> float:

@@ -54,10 +54,15 @@ def quality_warnings(quality: dict[str, float], result: xr.Dataset, technique: s
             quality["over_subtraction"] > OVER_SUBTRACTION_LIMIT,
             f"Over-subtraction: {quality['over_subtraction']:.0%} of the points lie well below the baseline.",
         ),
-        (result["baseline_status"] != 1, "The baseline did not converge. Look at the plot."),
+        (
+            result["baseline_status"] != 1,
+            "No Shirley background fits, and a straight line stands in. Look at the plot."
+            if technique == "xps"
+            else "The baseline did not converge. Look at the plot.",
+        ),
         (not fitted, "No peak stands out of the noise."),
         (
-            result["n_peaks"] > fitted,
+            result["n_peaks"] > fitted >= result.sizes["found_peak"],
             f"Only the {fitted} strongest of {int(result['n_peaks'])} peaks are fitted. See --max-peaks.",
         ),
         (result.get("fit_status", 0) >= NOT_CONVERGED, "The fit did not converge: its values are rough."),

@@ -64,7 +64,7 @@ def recognize(ds: xr.Dataset, file: Path, named: str | None = None, fallback: st
             return Verdict(None, f"It is {technique}, and auto covers {', '.join(AXES)}.")
         return Verdict(technique, "the file's format" if stated else f"its {dim} axis")
     possible = _POSSIBLE_ON.get(dim, ())
-    if dim == "energy" and ir_signal_of(ds, file) == "absorbance":
+    if dim == "energy" and ir_signal_of(ds) == "absorbance":
         return Verdict(None, f"It is an absorption spectrum, and auto covers {', '.join(AXES)}.")
     if not possible:
         return Verdict(
@@ -85,9 +85,9 @@ def recognize(ds: xr.Dataset, file: Path, named: str | None = None, fallback: st
     )
 
 
-def ir_signal_of(ds: xr.Dataset, file: Path) -> str | None:
+def ir_signal_of(ds: xr.Dataset) -> str | None:
     """Transmittance, reflectance or absorbance, if the file says so."""
-    labels = (str(ds["signal"].attrs.get("long_name", "")), units_of(ds["signal"]), _second_heading(file))
+    labels = (str(ds["signal"].attrs.get("long_name", "")), units_of(ds["signal"]))
     found = [kind for kind, words in _IR_SIGNALS.items() if any(re.search(words, s, re.I) for s in labels)]
     return found[-1] if found else None
 
@@ -109,13 +109,6 @@ def _header_lines(file: Path) -> list[str]:
     return list(itertools.takewhile(lambda line: not _NUMBERS.fullmatch(line), lines))
 
 
-def _second_heading(file: Path) -> str:
-    """The heading of a two-column table's values, which the text reader does not keep."""
-    line = "".join(_header_lines(file)[-1:]).strip("# ")
-    cells = re.split(r"[,;\t]+", line) if re.search(r"[,;\t]", line) else re.split(r"\s+(?![(\[])", line)
-    return cells[1].strip(' "') if len(cells) == 2 else ""
-
-
 def _by_header(ds: xr.Dataset, file: Path) -> set[str]:
     text = "\n".join(_header_lines(file))
     found = {name for name, keys in _HEADERS.items() if any(re.search(k, text, re.I | re.M) for k in keys)}
@@ -126,7 +119,7 @@ def _by_header(ds: xr.Dataset, file: Path) -> set[str]:
     if "laser_wavelength" in ds.attrs and spectral_dim(ds) == "wavenumber" and axis.max() < 5000:
         found.add("raman")
     # Without a unit, absorbance may as well be UV-visible, which ends at 3300 nm.
-    if ir_signal_of(ds, file) and (
+    if ir_signal_of(ds) and (
         spectral_dim(ds) == "wavenumber" or (axis.min() > 300 and 3400 < axis.max() < 4600)
     ):
         found.add("ir")
@@ -138,10 +131,9 @@ def _by_range(ds: xr.Dataset) -> set[str]:
     low, high, step = axis.min(), axis.max(), np.ptp(axis) / max(axis.size - 1, 1)
     if 1 <= low <= 35 and 45 <= high <= 180 and high - low >= 30 and step <= 0.031:
         return {"xrd"}  # no XPS or Raman scan is both so long and so fine
-    if 20 <= low <= 175 and 1600 <= high <= 3900:
-        return {
-            "raman"
-        }  # XPS surveys start at zero, UV-visible spectra later, and infrared ones go on to 4000
+    if 20 <= low <= 170 and 1600 <= high <= 3900:
+        # XPS surveys start at zero, UV-visible spectra from 175 nm, and infrared ones go on to 4000.
+        return {"raman"}
     if 350 <= low <= 750 and 3500 <= high <= 4600 and ds["signal"].ndim == 1 and has_dips(ds):
         return {"ir"}
     return set()

@@ -31,6 +31,7 @@ from hyperspec.errors import require
     show_default=True,
     help="The most peaks in one fit.",
 )
+@click.option("--strict", is_flag=True, help="Also exit with 1 if a file's technique could not be told.")
 @options.input_settings
 @options.overwrite
 def command(
@@ -40,13 +41,14 @@ def command(
     lines: str | None,
     ir_signal: str | None,
     max_peaks: int,
+    strict: bool,
     settings: tuple[str, ...],
     overwrite: bool,
 ) -> None:
     """Find and fit the peaks of every XRD, XPS, Raman and IR file in a folder.
 
     Writes results, a plot and an editable recipe for each, and a summary. The exit status is 1 if a file
-    failed or its technique could not be told.
+    failed, or if none was analysed.
     """
     from hyperspec.auto import analyze_folder
 
@@ -70,8 +72,11 @@ def command(
     counts = summary["counts"]
     told = ", ".join(f"{count} {status}" for status, count in counts.items() if count or status == "ok")
     click.echo(f"{told}, in {summary['seconds']:.1f} s. See summary.csv in {output}.")
-    left = counts["failed"] + counts["undecided"] if counts["ok"] else sum(counts.values())
-    require(not left, f"{left} of {sum(counts.values())} spectra were not analysed. The summary says why.")
+    total = sum(counts.values())
+    require(
+        counts["ok"] and not counts["failed"] and not (strict and counts["undecided"]),
+        f"{total - counts['ok']} of {total} spectra were not analysed. The summary says why.",
+    )
 
 
 def _show(row: dict[str, Any]) -> None:

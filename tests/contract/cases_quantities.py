@@ -21,7 +21,6 @@ LINES = [{"name": name, "window": window, "sensitivity": 2} for name, window in 
 STATES = [{"name": "a", "center": (160, 161.5)}, {"name": "b", "center": (168, 169.5)}]
 
 CASES = [
-    Case("merge_points", lambda: two_doublets().isel(binding_energy=[0, 1, 2, 3, 2, 3, 4, 5])),
     Case("quantify_phases", two_doublets, {"phases": PHASES, "internal_standard": {"b": 0.2}}),
     Case("quantify_survey", two_doublets, {"lines": LINES}),
     Case("quantify_states", two_doublets, {"states": STATES, "orbital": "p", "splitting": 1.2}),

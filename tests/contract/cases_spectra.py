@@ -21,6 +21,7 @@ CASES = [
     Case("baseline", spectra, {"method": "snip", "half_window": 15, "lls": True}),
     Case("baseline", spectra, {"method": "polynomial", "degree": 5, "windows": [(400, 490), (550, 640)]}),
     Case("baseline", lambda: spectra("binding_energy"), {"method": "tougaard"}),
+    Case("merge_points", lambda: spectra("q").isel(q=[0, 1, 2, 3, 2, 3, 4, 5])),
     Case("smooth", spectra),
     Case("despike", spectra),
     Case("normalize", spectra, {"method": "snv"}),

@@ -129,7 +129,8 @@ def test_xps_backgrounds_recover_their_own_model(method, direction, dim):
 
 
 def test_shirley_without_a_peak_is_flagged():
-    result = dataset(X - 50 * np.exp(-((X - 290) ** 2) / 9)).hs.baseline("shirley")
+    with pytest.warns(UserWarning, match="No Shirley background fits"):
+        result = dataset(X - 50 * np.exp(-((X - 290) ** 2) / 9)).hs.baseline("shirley")
     assert result.baseline_status == 2
 
 
@@ -217,7 +218,7 @@ def test_end_points_beside_end_levels_are_named():
 
 
 def test_an_unordered_axis_is_refused():
-    with pytest.raises(HyperspecError, match="sortby"):
+    with pytest.raises(HyperspecError, match="merge_points"):
         dataset(noisy(1), np.roll(X, 3)).hs.baseline()
 
 

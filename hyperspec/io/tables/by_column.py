@@ -78,8 +78,7 @@ def read_columns(
     chosen = (
         [_pick(column, labels, index, path)] if column is not None else _signals(values, labels, index, path)
     )
-    units = {labels[number].signal_units for number in chosen}
-    first = spectrum(path, axis, values[:, chosen[0]], kind, units.pop() if len(units) == 1 else None)
+    first = spectrum(path, axis, values[:, chosen[0]], kind, [labels[number] for number in chosen])
     if len(chosen) == 1:
         return first
     if (
@@ -88,7 +87,7 @@ def read_columns(
         and not all_spectra
         and _has_errors(table, [labels[n] for n in (index, *chosen)], path)
     ):
-        first = spectrum(path, axis, values[:, chosen[0]], kind, labels[chosen[0]].signal_units)
+        first = spectrum(path, axis, values[:, chosen[0]], kind, [labels[chosen[0]]])
         attrs = {**first.variables["signal"][1], "long_name": _STDERR}
         first.variables["raw_stderr"] = values[:, chosen[1]], attrs
         return first

@@ -33,6 +33,15 @@ _UNITS = {
 }
 _DIM_OF_UNITS = {"1/cm": "wavenumber", "eV": "energy", "keV": "energy", "nm": "wavelength"}
 _OTHER_UNITS = re.compile(r"(ccd )?(counts?|cts|cnt|cps)(/\w+)?|a\.? ?u\.?|arb\W.*|[mµu]?[ms]|px|%|-|", re.I)
+_QUANTITIES = {
+    "Absorbance": r"abs(orbance)?\.?",
+    "Transmittance": r"transmittance|(?<=%) ?t|t(?= ?[(\[]?%)",
+    "Transmission": "transmission",
+    "Reflectance": r"reflect(ance|ion)|(?<=%) ?r|r(?= ?[(\[]?%)",
+    "Kubelka-Munk": "kubelka.?munk",
+    "log(1/R)": r"log ?\(?1/r\)?",
+}
+_QUANTITY_PATTERNS = {name: re.compile(rf"%? ?({words})(?!\w)", re.I) for name, words in _QUANTITIES.items()}
 _BRACKETS = re.compile(r"(.*)(?:\(([^()]*)\)|\[([^\[\]]*)\])")
 _LABSPEC_AXIS = re.compile(r"#\s*Axis(Type|Unit)\[(\d)\]\s*=[\s,;]*([^\s,;\"]*)", re.IGNORECASE)
 _SEPARATORS = (r"\t+", r"[\t,;|]", r"\s{2,}", r"(?<!\s)\s++(?![(\[])", r"(?<=[)\]])\s+")
@@ -59,7 +68,14 @@ class Label:
     def signal_units(self) -> str | None:
         """Brackets after a sample's name hold many things besides units."""
         units = self.units
+        if self.quantity and "%" in self.text + self.unit_row:
+            return "%"
         return units if units and (self.unit_row or _OTHER_UNITS.fullmatch(units)) else None
+
+    @property
+    def quantity(self) -> str | None:
+        """What a heading such as "%T" says the values are. Other headings name a sample as often as not."""
+        return next((name for name, words in _QUANTITY_PATTERNS.items() if words.match(self.text)), None)
 
     @property
     def axis(self) -> Axis | None:

@@ -114,7 +114,7 @@ def _read_groups(table: Table, path: Path, choices: Choices) -> xr.Dataset | Non
             "again. Else save each spectrum as a file, and open those with resample=True.",
         )
     kind = labels[0].axis or axis_of_units(labels[0].units)
-    template = spectrum(path, first[:, 0], first[:, 1], kind, labels[1].signal_units)
+    template = spectrum(path, first[:, 0], first[:, 1], kind, labels[1:])
     return several(template, values[np.array(list(groups.values())), 1], list(groups))
 
 
@@ -237,9 +237,7 @@ def _read_long(table: Table, labels: list[Label], path: Path, choices: Choices) 
             "file is cut off, copy it again. If each column is a spectrum, pass layout='columns'."
         )
     kind: Axis | None = (labels[index].axis or axis_of_units(labels[index].units)) if labels else None
-    template = spectrum(
-        path, axis.copy(), blocks[0, :, -1], kind, labels[-1].signal_units if labels else None
-    )
+    template = spectrum(path, axis.copy(), blocks[0, :, -1], kind, labels[-1:])
     # WiRE's exports without headings have y before x.
     known = [labels[column] for column in others] if labels else []
     names = _position_labels(known, len(others), ["y", "x", "z"], path, choices)

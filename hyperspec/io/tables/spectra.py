@@ -26,9 +26,9 @@ def is_ordered(values: np.ndarray) -> bool:
 
 
 def spectrum(
-    shown: object, axis: np.ndarray, values: np.ndarray, kind: Axis | None, units: str | None = None
+    shown: object, axis: np.ndarray, values: np.ndarray, kind: Axis | None, labels: Sequence[Label] = ()
 ) -> Spectrum:
-    """One spectrum, with an axis in keV turned into eV. `units` are those of the signal."""
+    """One spectrum, with an axis in keV turned into eV. `labels` are those of the signal's columns."""
     if not np.isfinite(axis).all():
         point = np.isfinite(axis).argmin() + 1
         remedy = ", or pass layout= if its row holds headings" * int(point == 1)
@@ -41,7 +41,19 @@ def spectrum(
     attrs: dict[str, Any] = {"units": stated or default, "long_name": long_name}
     if kind and not stated:
         attrs[UNITS_ASSUMED] = True
-    return Spectrum(dim, axis, attrs, {"signal": (values, {"units": units or "1", "long_name": "Intensity"})})
+    return Spectrum(dim, axis, attrs, {"signal": (values, _signal_attrs(labels))})
+
+
+def _signal_attrs(labels: Sequence[Label]) -> dict[str, Any]:
+    """The units and the quantity on which all the labels agree."""
+    units, quantity = (
+        found.pop() if len(found) == 1 else None
+        for found in ({label.signal_units for label in labels}, {label.quantity for label in labels})
+    )
+    attrs: dict[str, Any] = {"units": units or "1", "long_name": quantity or "Intensity"}
+    if quantity in ("Transmittance", "Transmission", "Reflectance") and not units:
+        attrs[UNITS_ASSUMED] = True  # it may run to 1 or to 100
+    return attrs
 
 
 def warn_if_unsorted(shown: object, axis: np.ndarray) -> None:

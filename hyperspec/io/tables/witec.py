@@ -9,7 +9,7 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.grid import on_grid
-from hyperspec.io.tables.headers import axis_of_units
+from hyperspec.io.tables.headers import Label, axis_of_units
 from hyperspec.io.tables.spectra import several, spectrum
 from hyperspec.io.text import holds_numbers, read_table, read_text
 
@@ -63,9 +63,8 @@ def read_regions(path: Path, *, decimal: str | None = None) -> dict[str, xr.Data
             held == declared and width > 0,
             f"{file} holds {held} values, and its header declares {declared}. Copy or export it again.",
         )
-    template = spectrum(
-        path, axis, values[:points], axis_of_units(fields.get("xaxisunit")), fields.get("dataunit")
-    )
+    label = Label(unit_row=fields.get("dataunit", ""))
+    template = spectrum(path, axis, values[:points], axis_of_units(fields.get("xaxisunit")), [label])
     if width * height == 1:
         ds = template.to_dataset()
         for name in "xyz":

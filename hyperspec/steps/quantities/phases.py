@@ -31,7 +31,7 @@ def quantify_phases(
     weights: Literal["poisson"] | None = None,
     sigma: str | None = None,
 ) -> xr.Dataset:
-    """Weight fractions `(I / RIR) / sum(I / RIR)` of crystalline phases (Chung, J. Appl. Cryst. 7, 1974).
+    """Weight fractions `(I / RIR) / sum(I / RIR)` of phases, after Chung, J. Appl. Cryst. 7, 519 (1974).
 
     Adds `intensity` and `weight_fraction` (0 to 1), each with its `_stderr`, and `phase_detected` on the
     dimension `phase`. Fractions are NaN where `weight_fraction_status` says that a pattern is blank or that a

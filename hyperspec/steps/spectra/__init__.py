@@ -9,6 +9,7 @@ from hyperspec.steps.spectra.intensity import (
     normalize,
     transmittance_to_absorbance,
 )
+from hyperspec.steps.spectra.merging import merge_points
 from hyperspec.steps.spectra.sampling import resample, trim
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "convert_axis",
     "despike",
     "integrate_band",
+    "merge_points",
     "normalize",
     "resample",
     "smooth",

@@ -28,6 +28,14 @@ _LAZY_WARNING = {
     "warning": "The baseline cuts into {share} of the spectra: over 5% of their points lie well below it. "
     "See 'over_subtraction', and change the method or its parameters.",
 }
+_STRAIGHT = (
+    "A straight line stands in where no background of this kind fits. "
+    "See 'baseline_status', and trim the region to the feet of its line."
+)
+_LAZY_STRAIGHT = {
+    "warn_above": rows.OK,
+    "warning": f"{{share}} of the spectra are empty or have no fit. {_STRAIGHT}",
+}
 # Spectra are taken a few at a time, so that their float64 copies stay small and in the processor's cache.
 _BATCH_VALUES = 2**17
 
@@ -55,7 +63,8 @@ def baseline(
 
     Adds `baseline`, `baseline_status` and `over_subtraction`, the share of points that end up more than three
     noise levels below zero. A share above 5 % gives a warning: at once for data in memory, and for lazy
-    data when the result is saved as a Zarr store. docs/baselines.md gives each method's paper.
+    data when the result is saved as a Zarr store. So does a straight line that stands in where no Shirley or
+    Tougaard background fits. docs/baselines.md gives each method's paper.
 
     Parameters
     ----------
@@ -96,18 +105,20 @@ def baseline(
         if dim == "kinetic_energy":  # losses lie towards high binding energy
             x, order = -x[::-1], slice(None, None, -order.step)
     estimator = _ESTIMATORS[method](ds, x, order, **_own_parameters(method, given))
-    signal = signal_of(ds)
+    signal, may_be_straight = signal_of(ds), method in ("shirley", "tougaard")
+    flags = flag_attrs("not_converged", "no_data") | (_LAZY_STRAIGHT if may_be_straight else {})
     outputs = {
         "signal": Output((dim,), attrs={"long_name": "Signal less baseline", **signal.attrs}),
         "baseline": Output((dim,), long_name=f"Baseline ({method})"),
-        "baseline_status": Output(
-            (), np.int8, "1", "Status of the baseline", flag_attrs("not_converged", "no_data")
-        ),
+        "baseline_status": Output((), np.int8, "1", "Status of the baseline", flags),
         "over_subtraction": Output((), None, "1", "Share of points well below the baseline", _LAZY_WARNING),
     }
     subtract = functools.partial(_subtract_baseline, estimator=estimator, order=order)
     result = map_spectra(subtract, signal, outputs=outputs)
     _warn_of_over_subtraction(result["over_subtraction"])
+    status = result["baseline_status"]
+    if may_be_straight and status.chunks is None and (count := int((status == rows.NOT_CONVERGED).sum())):
+        warn(f"No {method.capitalize()} background fits {count} of {status.size} spectra. {_STRAIGHT}")
     return ds.assign(result)
 
 

@@ -79,8 +79,9 @@ def transmittance_to_absorbance(ds: xr.Dataset, *, percent: bool | None = None) 
         warn("The file labels signal as absorbance. It is taken for transmittance, as percent is given.")
     in_percent = units_of(signal) in ("%", "percent")
     if percent is None:
+        is_ratio = labels.get("units") == "1" and not labels.get("units_assumed")
         require(
-            in_percent or (labels.get("units") == "1" and kinds & {"transmittance", "transmission"}),
+            in_percent or (is_ratio and kinds & {"transmittance", "transmission"}),
             "The data does not say how it is scaled. Set percent: true if it runs to 100, false if to 1.",
         )
         percent = in_percent

@@ -18,7 +18,7 @@ def ascending_axis(ds: xr.Dataset, min_points: int = 2) -> tuple[np.ndarray, sli
     require(
         (np.diff(axis[order]) > 0).all(),
         f"The {dim} axis is out of order or repeats a value. "
-        f"Use ds.sortby({dim!r}).drop_duplicates({dim!r}) first.",
+        "Run the step merge_points first, which sorts it and averages the repeats.",
     )
     return axis[order].copy(), order
 
