@@ -186,6 +186,18 @@ def test_an_empty_mask_is_named_by_every_step():
             getattr(hyperspec, name)(ds.chunk(), *arguments).compute()
 
 
+def test_counts_do_not_pass_for_chemistry():
+    raw = txm_stack((50, 32, 32))[0]
+    calls = {
+        "ratio_map": (530.3, 529.1),
+        "phase_map": (530.3, 529.1),
+        "normalize_edge": ((520, 527), (550, 560)),
+    }
+    for name, arguments in calls.items():
+        with pytest.warns(HyperspecWarning, match=f"{name}: .* Run absorbance first"):
+            getattr(hyperspec, name)(raw, *arguments)
+
+
 def test_a_blank_frame_is_named():
     series = xr.concat([stack().signal] * 2, "time")
     frame = int(np.argmin(abs(series.energy.values - 530.3)))

@@ -24,6 +24,7 @@ from hyperspec.steps.chemistry.images import (
 )
 from hyperspec.steps.chemistry.means import count_labels, edge_of, mean_spectra, whole_spectra
 from hyperspec.steps.chemistry.selections import Selection, parse_selections
+from hyperspec.steps.txm.maps import warn_if_raw
 
 _BINS = ("phase_y_bin", "phase_x_bin")
 
@@ -63,6 +64,7 @@ def phase_map(
     )
     if not (isinstance(x, str) and isinstance(y, str)):
         require_frames(ds, "A phase map")
+        warn_if_raw(ds, "phase_map")
     across, up = (
         named_map(ds, side, name) if isinstance(side, str) else band(ds, side, pre_edge, name)
         for name, side in (("x", x), ("y", y))

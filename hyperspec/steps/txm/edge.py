@@ -24,6 +24,7 @@ from hyperspec.model import (
     units_of,
     window_indices,
 )
+from hyperspec.steps.txm.maps import warn_if_raw
 from hyperspec.steps.windows import fit_window, mean_spectrum, points_first, take
 
 
@@ -54,6 +55,7 @@ def normalize_edge(
     """
     signal, dim, axis = signal_of(ds), spectral_dim(ds), axis_values(ds)
     below, above = edge_windows(ds, pre, post, pre_degree, post_degree)
+    warn_if_raw(ds, "normalize_edge")
     if e0 is None:
         edge = _steepest_rise(signal, dim, axis, axis[below].max(), axis[above].min())
         # Finding the edge while the cube is written saves a pass, if no block has to wait for its fit.

@@ -67,6 +67,7 @@ def ratio_map(
         The name of the new variable.
     """
     require_free_name(ds, name)
+    warn_if_raw(ds, "ratio_map")
     top, bottom = window_image(ds, numerator, "numerator"), window_image(ds, denominator, "denominator")
     if pre_edge is not None:
         level = window_image(ds, pre_edge, "pre_edge")
@@ -84,6 +85,12 @@ def require_free_name(ds: xr.Dataset, name: str) -> None:
         name and "/" not in name and name not in ("signal", "valid", *ds.coords, *ds.dims),
         f"name={name!r} is empty, holds a slash or is taken. Give the map another name.",
     )
+
+
+def warn_if_raw(ds: xr.Dataset, name: str) -> None:
+    """Counts also give a smooth map, which shows thickness and the beam and passes for chemistry."""
+    if "flat" in ds and signal_of(ds).attrs.get("quantity") != "absorbance":
+        warn(f"{name}: the data still has its flat, so the signal seems to be counts. Run absorbance first.")
 
 
 def window_image(ds: xr.Dataset, window: Window, name: str) -> xr.DataArray:
