@@ -180,10 +180,27 @@ def test_a_blank_has_no_composition(calibration):
     assert result.unmix_status[:4].values.tolist() == [4, 4, 3, 4]
 
 
-def test_fluorescence_alone_has_no_composition(calibration):
-    glow = np.exp(-((np.linspace(-2, 2, 1000) - np.linspace(-2, 2, 40)[:, None]) ** 2))
-    result = (linear(np.zeros((40, 5)), 0.001) + glow).hs.quantify_mixture(calibration)
-    assert result.fraction.isnull().mean() > 0.9 and result.missing_compound.all()
+@pytest.mark.parametrize("width", [0.2, 0.4, 1, 2])
+@pytest.mark.parametrize("noise", [0, 0.001])
+def test_fluorescence_alone_has_no_composition(calibration, width, noise):
+    glow = np.exp(-(((np.linspace(-2, 2, 1000) - np.linspace(-2, 2, 40)[:, None]) / width) ** 2))
+    result = (linear(np.zeros((40, 5)), noise) + glow).hs.quantify_mixture(calibration)
+    assert result.fraction.isnull().all() and not result.detected.any()
+
+
+def test_a_mixture_under_fluorescence_is_flagged_and_no_blank(calibration):
+    mixed = linear(random_fractions(20), 0.001)
+    glow = 20 * float(mixed.max()) * np.exp(-(np.linspace(-2, 2, 1000) ** 2))
+    result = (mixed + glow).hs.quantify_mixture(calibration)
+    assert result.fraction.notnull().all() and result.missing_compound.all()
+
+
+def test_bare_fractions_follow_the_references(calibration):
+    bare = binary_fractions()
+    for fractions in (bare, bare.tolist(), xr.DataArray(bare, dims=("sample", "compound"))):
+        np.testing.assert_allclose(calibrate_mixture(BINARY, REFERENCES, fractions).k, calibration.k)
+    with pytest.raises(HyperspecError, match="4 columns without names"):
+        calibrate_mixture(BINARY, REFERENCES, bare[:, :4])
 
 
 def test_the_split_adds_up_to_the_spectrum(calibration):
@@ -253,7 +270,7 @@ def test_mixed_up_fractions_do_not_pass_in_silence():
         (slice(None), {"fractions": TABLE.rename(columns={"DEC": "DEc"})}, "'DEc', which has no reference"),
         (slice(None), {"fractions": TABLE[1:]}, "49 rows"),
         (slice(None), {"fractions": TABLE.rename_axis("sample")[1:]}, "no row for sample 0"),
-        (slice(None), {"fractions": TABLE.values}, "column for each compound"),
+        (slice(None), {"fractions": np.ones(5)}, "column for each compound"),
         (slice(None), {"fractions": "absent.csv"}, "Cannot read absent.csv"),
         (slice(None), {"minor": "blank"}, "minor must be 'blanks' or 'leave_one_out'"),
         (slice(None), {"minor": (0.1, 0.05)}, "lower <= upper"),

@@ -16,7 +16,7 @@ from hyperspec.steps.mixtures.design import Design, Fit, checked_design, plain_r
 from hyperspec.steps.mixtures.factors import Factors, fit_factors, require_linked
 from hyperspec.steps.mixtures.quantification import response_of
 from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis, listed
-from hyperspec.steps.mixtures.standards import Standards, flat_spectra, standards
+from hyperspec.steps.mixtures.standards import Standards, flat_spectra, standards, with_names
 from hyperspec.steps.mixtures.stored import MIXTURE, Described, described, marked, with_origin
 from hyperspec.steps.mixtures.unmixing import NO_POLYNOMIAL, NUISANCE, model_dataset
 
@@ -49,8 +49,8 @@ def calibrate_mixture(
         As in `unmix`. References are scaled to unit area, and the brightness of a spectrum does not matter.
     fractions
         The composition of each spectrum: a DataArray on `compound`, a DataFrame or dict with a column for
-        each compound, the path of such a table, or the name of a variable. A reference that it does not name
-        is fitted, but stays out of the fractions.
+        each compound, the path of such a table, or the name of a variable. Columns without names are in the
+        order of the references. A reference that it does not name is fitted, but stays out of the fractions.
     minor
         The limits of `weight / sum(weight)` below which a compound is not detected, and above which it counts
         in full. "blanks" takes them from mixtures that lack the compound, and "leave_one_out" is the paper's
@@ -69,7 +69,7 @@ def calibrate_mixture(
     areas = np.abs(np.trapezoid(np.abs(library.values), axis))
     library = Library(library.names, library.values / np.where(areas > 0, areas, 1)[:, None])
     design = checked_design(axis, library, degree, others)
-    known = standards(ds, fractions, samples)
+    known = standards(ds, with_names(fractions, library.names), samples)
     calibrated = _places(known.names, library.names, "fractions")
     require_linked(known.fractions > 0, known.names)
     fixed = _given_limits(minor, library.names)

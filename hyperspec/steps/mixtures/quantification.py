@@ -13,12 +13,12 @@ from hyperspec.errors import require
 from hyperspec.kernels import nonnegative
 from hyperspec.kernels.nonnegative import Response
 from hyperspec.model import axis_values
+from hyperspec.steps.mixtures.blanks import DOUBTFUL_MISFIT, BlankTest
 from hyperspec.steps.mixtures.design import Design, checked_design
 from hyperspec.steps.mixtures.references import COMPOUND, library_on_axis
 from hyperspec.steps.mixtures.stored import checked_calibration
 from hyperspec.steps.mixtures.unmixing import NUISANCE, STATUS, map_fit, masked_fit, with_model, with_stderr
 
-_HIGHEST_MISFIT = 2.5
 _NEEDED = (
     *("signal", "background_degree", "k", "log_k_covariance", "scatter"),
     *("lower_limit", "upper_limit", "misfit_limit", "correlation_limit"),
@@ -32,7 +32,8 @@ def quantify_mixture(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     Adds `fraction`, `fraction_stderr` and `detected` on `compound`, and the `weight` and `residual` of
     `unmix`. The standard error covers noise, the error of `k`, and the scatter of the calibration mixtures. A
     compound that is not calibrated has a weight but no fraction. `missing_compound` marks spectra whose
-    residual has more structure (`misfit`) than those of the calibration. A blank spectrum has NaN fractions.
+    residual has more structure (`misfit`) than those of the calibration. A blank spectrum has NaN fractions,
+    also if it fluoresces.
     """
     solvents = ["nuisance_spectrum"] if NUISANCE in calibration.dims else []
     calibration = checked_calibration(calibration, ds, "cls", [*_NEEDED, *solvents])
@@ -42,9 +43,11 @@ def quantify_mixture(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     )
     others = library_on_axis(ds, nuisance, NUISANCE)
     degree = int(calibration["background_degree"]) if calibration["background_degree"] >= 0 else None
+    design = dataclasses.replace(checked_design(axis_values(ds), library, degree, others), exact=False)
     quantify = functools.partial(
         _quantify_block,
-        design=dataclasses.replace(checked_design(axis_values(ds), library, degree, others), exact=False),
+        design=design,
+        blanks=BlankTest(design),
         response=response_of(calibration),
         limits=(float(calibration["misfit_limit"]), float(calibration["correlation_limit"])),
     )
@@ -83,13 +86,15 @@ def _quantify_block(
     valid: np.ndarray | None = None,
     *,
     design: Design,
+    blanks: BlankTest,
     response: Response,
     limits: tuple[float, float],
 ) -> tuple[Any, ...]:
     compounds, (residual, misfit, correlation), status = masked_fit(design, response, spectra, valid)
-    # References pick up a little of any curved background, and that is no composition.
-    swamped = misfit > _HIGHEST_MISFIT
-    compounds[nonnegative.SHARE :, swamped], status[swamped] = np.nan, nonnegative.NO_SIGNAL
+    if (doubtful := np.flatnonzero((misfit > DOUBTFUL_MISFIT) & (status == nonnegative.OK))).size:
+        weights = compounds[nonnegative.WEIGHT, doubtful]
+        blank = doubtful[blanks.finds_blank(spectra[doubtful], weights, misfit[doubtful])]
+        compounds[nonnegative.SHARE :, blank], status[blank] = np.nan, nonnegative.NO_SIGNAL
     weight, stderr = compounds[nonnegative.WEIGHT], compounds[nonnegative.WEIGHT_STDERR]
     detected = (weight > 0) & (status == nonnegative.OK)[:, None]
     if not response.factor.all():  # such a compound can be there alone, with no fractions to report

@@ -56,6 +56,26 @@ def standards(ds: xr.Dataset, fractions: Any, samples: Any) -> Standards:
     return Standards(names, values, group_numbers(ds, samples, "samples"))
 
 
+def with_names(fractions: Any, names: list[Any]) -> Any:
+    """Fractions that are bare numbers get the names of the references, in their order."""
+    if isinstance(fractions, xr.DataArray):
+        if COMPOUND not in fractions.dims or COMPOUND in fractions.coords:
+            return fractions
+        count = fractions.sizes[COMPOUND]
+    elif isinstance(fractions, np.ndarray | list | tuple) and np.array(fractions, object).ndim == 2:
+        count = np.shape(fractions)[1]
+    else:
+        return fractions
+    require(
+        count == len(names),
+        f"fractions has {count} columns without names, for the {len(names)} references {listed(names)}. "
+        "Give a row for each spectrum and a column for each reference, or a dict of {compound: values}.",
+    )
+    if isinstance(fractions, xr.DataArray):
+        return fractions.assign_coords({COMPOUND: names})
+    return pd.DataFrame(fractions, columns=names)
+
+
 def layout_of(ds: xr.Dataset) -> xr.DataArray:
     """The place of each spectrum in the flattened data, with the coordinates that label it."""
     first = signal_of(ds).isel({spectral_dim(ds): 0}, drop=True)
