@@ -18,6 +18,7 @@ from hyperspec.engine.memory import block_bytes
 from hyperspec.engine.progress import reporting_to
 from tests.conftest import ROOT
 from tests.contract.test_contract import apply, cases, other_dims
+from tests.runs.shipped_inputs import RECIPES, prepare
 from tests.runs.support import BIN, cli, files_of, process, stopped_in, wait_until
 
 
@@ -72,6 +73,13 @@ def test_a_cluster_writes_the_files_of_threads(job, whole, cluster, by, monkeypa
     assert os.listdir() == ["out.zarr"]
 
 
+def assert_same_values(name, first, second):
+    if name == "serds":  # it sums in the order of memory, which changes when a block moves to another worker
+        xr.testing.assert_allclose(first, second, rtol=1e-10, atol=1e-14)
+    else:
+        xr.testing.assert_equal(first, second)
+
+
 @cases()
 def test_every_step_gives_the_result_of_threads(case, cluster, tmp_path):
     ds = case.make()
@@ -83,7 +91,31 @@ def test_every_step_gives_the_result_of_threads(case, cluster, tmp_path):
             lazy = lazy.chunk({dim: -(-ds.sizes[dim] // 2) for dim in other_dims(ds)[:1]})
             hyperspec.save(apply(case, lazy), tmp_path / f"{name}.zarr")
         results.append(xr.open_zarr(tmp_path / f"{name}.zarr", chunks=None))
-    xr.testing.assert_equal(*results)
+    assert_same_values(case.step, *results)
+
+
+@pytest.mark.filterwarnings("ignore::hyperspec.HyperspecWarning")
+@pytest.mark.parametrize("name", RECIPES)
+def test_every_shipped_recipe_gives_the_result_of_threads(name, cluster, tmp_path):
+    recipe, source, settings = prepare(name, tmp_path)
+    with dask.config.set(settings):
+        hyperspec.run(recipe, source, tmp_path / "threads.zarr")
+        with cluster.active():
+            hyperspec.run(recipe, source, tmp_path / "cluster.zarr")
+    results = [xr.open_zarr(tmp_path / name, chunks=None) for name in ("threads.zarr", "cluster.zarr")]
+    assert_same_values(name, *results)
+    assert results[0].attrs == results[1].attrs
+
+
+def test_what_the_cluster_still_holds_is_not_taken_for_a_changed_input(job, cluster):
+    shutil.copytree(job[1], "raw.zarr")
+    recipe = hyperspec.Recipe([{"use": "absorbance"}, {"use": "align", "crop": True}], keep=["shift_x"])
+    with cluster.active():
+        first = hyperspec.run(recipe, "raw.zarr", "first.zarr")  # whose variables keep the drift there
+        shutil.copy("raw.zarr/signal/c/50/0/0", "raw.zarr/signal/c/30/0/0")
+        hyperspec.run(recipe, "raw.zarr", "second.zarr")
+    hyperspec.run(recipe, "raw.zarr", "threads.zarr")
+    assert files_of("second.zarr") == files_of("threads.zarr") != files_of(first.output)
 
 
 def test_threads_go_on_where_a_cluster_stopped(job, whole, cluster):
@@ -91,6 +123,17 @@ def test_threads_go_on_where_a_cluster_stopped(job, whole, cluster):
         hyperspec.run(*job, "out.zarr")
     assert "reading frames" not in cli("run", *job, "-o", "out.zarr").stderr
     assert files_of("out.zarr") == whole
+
+
+def test_a_lambda_travels_and_a_module_that_the_cluster_lacks_is_named(job, cluster, monkeypatch):
+    monkeypatch.syspath_prepend(os.getcwd())
+    Path("only_here.py").write_text("def double(spectra):\n    return 2 * spectra\n")
+    raw = hyperspec.open_dataset(job[1])[["signal"]].isel(energy=slice(4))
+    with cluster.active():
+        hyperspec.save(hyperspec.map_blocks(lambda spectra: 2 * spectra, raw), "out.zarr")
+        with pytest.raises(HyperspecError, match="cannot import 'only_here'"):
+            hyperspec.save(hyperspec.map_blocks(__import__("only_here").double, raw), "other.zarr")
+    xr.testing.assert_equal(xr.open_zarr("out.zarr").signal, raw.signal * 2.0)
 
 
 def test_blocks_follow_the_workers_memory(cluster, monkeypatch):

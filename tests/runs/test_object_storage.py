@@ -2,11 +2,13 @@
 
 import json
 import os
+import signal
 import socket
 import sys
 import tempfile
 import threading
 import uuid
+from pathlib import Path
 
 import fsspec
 import pandas as pd
@@ -17,6 +19,7 @@ import hyperspec
 from hyperspec import HyperspecError
 from hyperspec.engine.places import Place
 from hyperspec.engine.progress import reporting_to
+from tests.runs.signalled import attempts
 from tests.runs.support import BIN, cli, free_port, passes_seen, process, stopped_in, wait_until
 
 SECRETS = {"key": "dummy-id-4711", "secret": "dummy-secret-0815"}
@@ -86,6 +89,31 @@ def test_an_old_store_stays_until_the_new_one_is_whole(small, bucket, options):
     hyperspec.save(new, out.path, True, storage_options=options)
     xr.testing.assert_equal(opened(out), new)
     assert "flat" not in out.children()
+    assert bucket.children() == ["out.zarr"]
+
+
+@pytest.mark.parametrize("replacing", [False, True])
+def test_sigkill_leaves_a_whole_store_or_none(small, bucket, options, monkeypatch, replacing):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", options["endpoint_url"])
+    out, old, new = bucket / "out.zarr", small[["signal"]].isel(energy=[0]), small[["signal"]]
+    hyperspec.save(new, "raw.zarr")
+    command = ["convert", "raw.zarr", "-o", out.path, "--overwrite"]
+
+    def start_again():
+        out.remove()
+        if replacing:
+            hyperspec.save(old, out.path, storage_options=options)
+
+    with attempts(Path("log"), *command) as attempt:
+        start_again()
+        changes = int(attempt()[1].split()[-2])
+        start_again()
+        moment = changes - 5 if replacing else changes // 2
+        assert attempt(signal.SIGKILL, moment)[0] == -signal.SIGKILL
+        if (out / "zarr.json").exists():
+            assert any(map(opened(out).equals, (old, new)))
+        assert attempt()[0] == 0
+    xr.testing.assert_equal(opened(out), new)
     assert bucket.children() == ["out.zarr"]
 
 
@@ -182,6 +210,9 @@ def test_errors_name_the_place_and_no_secret(job, bucket, options, caplog):
         assert result.exit_code == 1
         assert message in result.stderr
         assert not any(secret in result.output + caplog.text for secret in SECRETS.values())
+    address = f"s3://{SECRETS['key']}:{SECRETS['secret']}@bucket/a.zarr"
+    for paths in ([address, "-o", "out.zarr"], [job[1], "-o", address]):
+        assert cli("run", job[0], *paths).stderr.startswith("Error: An s3:// address takes no credentials")
     with pytest.raises(HyperspecError, match=r"failed with \*\*\*"), bucket.explained("reach"):
         raise KeyError(f"failed with {SECRETS['secret']}")
     assert SECRETS["secret"] not in repr(bucket)

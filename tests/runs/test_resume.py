@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -16,7 +17,8 @@ from hyperspec import HyperspecError, HyperspecWarning
 from hyperspec.engine import identity, output, parts
 from hyperspec.engine.zarr_arrays import ZarrArray
 from hyperspec.errors import warn
-from tests.runs.support import cli, files_of, passes_seen, stopped_in
+from tests.runs.shipped_inputs import prepare
+from tests.runs.support import BIN, cli, files_of, passes_seen, stopped_in
 
 CUBE = "writing the cube"
 
@@ -165,10 +167,9 @@ def test_a_cropping_run_measures_its_drift_once(job):
 
 def test_a_learned_model_is_kept_with_its_warnings(job, monkeypatch):
     monkeypatch.setattr("hyperspec.engine.step._steps", hyperspec.engine.step.all_steps())
-    lessons = []
 
     def learn():
-        lessons.append(1)
+        os.mkdir("learned")  # fails the second time
         warn("It did not converge.")
         labels = {"part": np.array(["a", "ü"], object)}
         attrs = {"limits": np.array([1, 2]), "rate": np.float32(0.1), "none": None}
@@ -185,10 +186,87 @@ def test_a_learned_model_is_kept_with_its_warnings(job, monkeypatch):
     for attempt in (interrupt, rerun):
         with pytest.warns(HyperspecWarning, match="did not converge"):
             attempt(recipe, job[1])
-    assert lessons == [1]
     np.testing.assert_array_equal(
         xr.open_zarr("out.zarr").signal, hyperspec.open_dataset(job[1]).signal * 6.0
     )
+
+
+@pytest.mark.parametrize("changed", ["argument", "step"])
+def test_a_model_learned_with_other_code_is_neither_kept_nor_skipped(job, monkeypatch, changed):
+    monkeypatch.setattr("hyperspec.engine.step._steps", hyperspec.engine.step.all_steps())
+
+    def recipe(factor):
+        in_step, in_argument = (factor, 1) if changed == "step" else (1, factor)
+
+        @hyperspec.step
+        def amplify(ds, *, by):
+            model = hyperspec.learned("gain", lambda: xr.Dataset({"gain": by() * in_step}))
+            return ds.assign(signal=ds.signal * model.gain)
+
+        return hyperspec.Recipe([{"use": "amplify", "by": lambda: in_argument}])
+
+    interrupt(recipe(2.0), job[1])
+    rerun(recipe(3.0), job[1])
+    raw = hyperspec.open_dataset(job[1])
+    np.testing.assert_array_equal(xr.open_zarr("out.zarr").signal, raw.signal * 3.0)
+    statuses = [hyperspec.run_many(recipe(n), job[1], "many", overwrite=True).status[0] for n in (2, 2, 3)]
+    assert statuses == ["done", "skipped", "done"]
+
+
+@pytest.mark.filterwarnings("ignore::hyperspec.HyperspecWarning")
+def test_another_process_goes_on_without_learning_again(tmp_path):
+    recipe, source, settings = prepare("xrd-substrate", tmp_path)
+    with dask.config.set(settings):
+        labels = rerun(recipe, source, tmp_path / "whole.zarr")
+        interrupt(recipe, source, tmp_path / "out.zarr")
+    env = {**os.environ, "PYTHONHASHSEED": "7", "DASK_HYPERSPEC__MEMORY": str(settings["hyperspec.memory"])}
+    command = [BIN / "hyperspec", "run", recipe, source, "-o", tmp_path / "out.zarr"]
+    progress = subprocess.run(command, env=env, capture_output=True, text=True, check=True).stderr
+    assert "Reading a sample of the spectra" in labels
+    assert "Reading a sample" not in progress
+    assert files_of(tmp_path / "out.zarr") == files_of(tmp_path / "whole.zarr")
+
+
+def test_a_changed_log_starts_afresh_and_is_never_replaced(tmp_path):
+    recipe, source, settings = prepare("operando-linio2", tmp_path)
+    with dask.config.set(settings):
+        interrupt(recipe, source, tmp_path / "out.zarr")
+        (log := tmp_path / "cycler.csv").write_bytes(log.read_bytes())
+        assert not any("resumed" in label for label in rerun(recipe, source, tmp_path / "out.zarr"))
+        with pytest.raises(HyperspecError, match="is the input"):
+            hyperspec.run(recipe, source, log, overwrite=True)
+
+
+def test_what_a_killed_runs_worker_leaves_is_ignored(job, whole):
+    interrupt(*job)
+    (kept,) = Path(".out.zarr.partial").iterdir()
+    shutil.copytree(kept / "done", kept.with_name(f"{kept.name[:-12]}{'0' * 12}") / "done")
+    assert "reading frames" not in rerun(*job)
+    assert files_of("out.zarr") == whole
+
+
+def test_scratch_that_goes_while_it_is_read_is_an_error(job, monkeypatch):
+    read = ZarrArray.read
+
+    def read_too_late(self, region):
+        if self.name.startswith("checkpoint"):
+            next(Path().glob(".*.partial/*/permit-*"), Path("gone")).unlink(missing_ok=True)
+        return read(self, region)
+
+    monkeypatch.setattr(ZarrArray, "read", read_too_late)
+    with pytest.raises(HyperspecError, match="taken over") as error:
+        hyperspec.run(*job, "out.zarr")
+    assert error.traceback[-3].name == "_read"  # on a cluster, the block could reach another run
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
+def test_a_kill_just_after_the_naming_leaves_nothing_for_good(job, monkeypatch, name):
+    with monkeypatch.context() as patch:
+        patch.setattr("hyperspec.engine.workspace.Workspace.clear", lambda self: None)
+        hyperspec.run(*job, name)
+    assert len(os.listdir()) == 2
+    assert "exists" in cli("run", *job, "-o", name).stderr
+    assert os.listdir() == [name]
 
 
 @pytest.mark.parametrize("step", ["os.rename", "_publish", "after"])
