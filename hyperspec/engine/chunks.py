@@ -13,7 +13,7 @@ from dask.core import flatten
 from dask.layers import ArraySliceDep
 
 from hyperspec.engine.cluster import active_client
-from hyperspec.engine.graph import checkpoint, empty_meta, lazy_array, source_of
+from hyperspec.engine.graph import checkpoint, empty_meta, lazy_array, sliced, source_of
 from hyperspec.engine.memory import block_bytes, thread_budget
 from hyperspec.model import FRAME_DIMS, find_spectral_dim
 
@@ -21,10 +21,13 @@ Chunks = tuple[int, ...]
 
 _SMALLEST_BLOCK = 2**18  # elements; below this, scheduling costs more than it shares out
 _LARGE_ENOUGH = 2**21  # elements; merging such blocks costs more than it saves
+_MANY_BLOCKS = 2**14  # unless there are so many that planning them takes long
 _BLOCKS_WANTED = 16
 _LEAST_WINDOW_SHARE = 4
 _MOST_HELD_BYTES = 640 * 2**20  # whatever the budget, so that memory does not grow with the data
 _STORE_CHUNK_BYTES = 2**21
+_LEAFED_BYTES = 2**27
+_MOST_BANDS = 16
 _SMALLEST_STORE_CHUNK_BYTES = 2**18
 
 
@@ -79,7 +82,8 @@ def with_whole_axes(array: da.Array, whole: Sequence[int], share_out: bool, held
         size = math.prod(array.chunksize)
         if size > limit or (share_out and size > 4 * math.prod(free)):
             return array.rechunk(free, method="tasks")
-        if size >= min(math.prod(free) / 4, _LARGE_ENOUGH):
+        many = array.npartitions > _MANY_BLOCKS
+        if size >= (math.prod(free) / 2 if many else min(math.prod(free) / 4, _LARGE_ENOUGH)):
             return array
     if math.prod(merged) <= limit:
         return rechunked(array, merged if source else tuple(map(_joined, array.chunks, merged)))
@@ -133,6 +137,8 @@ def rechunked(array: da.Array, chunks: Any) -> da.Array:
         return lazy_array(
             source.read, array.shape, array.dtype, wanted, source.native, source.token, source.places
         )
+    if array.npartitions == 1 and array.nbytes <= block_bytes():
+        return sliced(array, wanted)
     return array.rechunk(wanted, method="tasks")
 
 
@@ -149,7 +155,8 @@ def plan_store(variable: xr.Variable, dim: str | None = None) -> tuple[da.Array,
     """A lazy variable in regular blocks, and Zarr chunks that divide them, so that each has one writer.
 
     A group of frames is cut into bands of rows. The store then gives a frame, or a spectrum, by reading a
-    small share of it, and later steps get whole spectra by merging chunks.
+    small share of it, and later steps get whole spectra by merging chunks. For the same reason, blocks of
+    whole spectra in a large map are cut along the spectral axis.
     """
     array = variable.data
     blocks = array.chunksize if _is_good_size(array) else _grouped(array)
@@ -158,7 +165,10 @@ def plan_store(variable: xr.Variable, dim: str | None = None) -> tuple[da.Array,
     spectral = variable.dims.index(dim) if dim in variable.dims else None
     chunks = list(blocks)
     allowed = _STORE_CHUNK_BYTES
-    if spectral is not None:
+    if spectral is not None and _hides_frames(variable, spectral, blocks):
+        bands = min(math.ceil(math.prod(blocks) * array.dtype.itemsize / allowed), _MOST_BANDS)
+        chunks[spectral] = max(math.ceil(blocks[spectral] / bands), 64 if spectral == array.ndim - 1 else 1)
+    elif spectral is not None:
         tile_allowed = block_bytes() * 1.5 * blocks[spectral] / array.shape[spectral]
         allowed = int(min(allowed, max(tile_allowed, _SMALLEST_STORE_CHUNK_BYTES)))
     for axis in range(array.ndim):
@@ -167,6 +177,12 @@ def plan_store(variable: xr.Variable, dim: str | None = None) -> tuple[da.Array,
             wanted = math.ceil(chunks[axis] / math.ceil(excess))
             chunks[axis] = divisor_near(chunks[axis], wanted, exact=array.numblocks[axis] > 1)
     return array, tuple(chunks)
+
+
+def _hides_frames(variable: xr.Variable, spectral: int, blocks: Chunks) -> bool:
+    """Whether chunks of whole spectra would make a large cube slow to leaf through."""
+    framed = all(dim in variable.dims for dim in FRAME_DIMS)
+    return framed and blocks[spectral] == variable.shape[spectral] > 64 and variable.nbytes > _LEAFED_BYTES
 
 
 def divisor_near(size: int, wanted: int, exact: bool) -> int:
