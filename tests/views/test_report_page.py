@@ -121,3 +121,8 @@ def test_a_mistake_gets_one_message_and_nothing_is_lost(store, output, message, 
     assert result.exit_code == 1 and message in result.output
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "old.html"]
     assert (tmp_path / "old.html").read_text() == "mine"
+
+
+def test_a_table_whose_rows_have_no_coordinate(report):
+    ds = stack().hs.color_composite({"ratio": "red", "valid": "blue"}, {"ratio": (-750, 25), "valid": (0, 1)})
+    assert "<td>-750</td>" in report(ds)

@@ -111,7 +111,7 @@ def _parity(found: xr.Dataset, dim: str, prefix: str, size: int) -> hv.Overlay:
         row, look, text = found.isel({dim: number}), _look(number), _legend(label)
         x, y = row["known"].values.ravel(), row["value"].values.ravel()
         if "error" in row:
-            bars = hv.ErrorBars((x, y, row["error"].values.ravel()), across, [up, "stderr"])
+            bars = _error_bars(x, y, row["error"].values.ravel(), [across, up])
             parts.append(bars.opts(line_color=look["color"], lower_head=None, upper_head=None))
         parts.append(hv.Scatter((x, y), across, up, label=text).opts(tools=[tool], **look))
     present = found["known"] > 0
@@ -129,7 +129,7 @@ def composition(data: xr.Dataset, name: str | None = None) -> hv.Overlay:
     and one without a result is left empty.
     """
     found, dim = _amounts(as_dataset(data), name)
-    array = with_dims(found["value"], (1, 2), "A plot of composition")
+    array = with_dims(found["value"].rename(style.name_of(found["value"])), (1, 2), "A plot of composition")
     along = next((other for other in array.dims if other != dim and array.sizes[other] > 1), None)
     found = found.squeeze([other for other in found.dims if other not in (dim, along)])
     require(
@@ -171,11 +171,16 @@ def _errors_and_numbers(found: xr.Dataset, dim: str, axes: list[hv.Dimension]) -
     texts = [cell_text(table.isel({dim: index}), "value") for index in x]
     tops = np.nan_to_num(values).clip(0) + np.nan_to_num(errors)
     return [
-        hv.ErrorBars((x, values, errors), axes[0], [axes[1], "stderr"]).opts(line_color=style.DATA),
+        _error_bars(x, values, errors, axes).opts(line_color=style.DATA),
         hv.Labels((x, tops, texts), axes, "text").opts(
             text_baseline="bottom", text_font_size="12px", text_color=style.DATA
         ),
     ]
+
+
+def _error_bars(x: np.ndarray, y: np.ndarray, errors: np.ndarray, axes: list[hv.Dimension]) -> hv.ErrorBars:
+    known = np.isfinite(y + errors)
+    return hv.ErrorBars((x[known], y[known], errors[known]), axes[0], [axes[1], "stderr"])
 
 
 def _amounts(ds: xr.Dataset, name: str | None) -> tuple[xr.Dataset, str]:

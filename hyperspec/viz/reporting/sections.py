@@ -159,7 +159,8 @@ def other_results(source: Source, totals: Totals) -> Iterator[str]:
             if along == contents.spectral or array.size > MOST_ROWS:
                 yield figures.trend_figure(array.compute(), None, None, caption)
         elif along != contents.spectral and max(array.shape) <= MOST_ROWS:
-            rows = [[value_text(row[array.dims[0]]), *map(_number, row)] for row in array.compute()]
+            labelled_rows = zip(array[array.dims[0]], array.compute(), strict=True)
+            rows = [[value_text(label), *map(_number, row)] for label, row in labelled_rows]
             yield note(caption) + html_table([array.dims[0], *map(value_text, array[along])], rows)
         else:
             rows_shown = spread(len(array), _MOST_CURVES)
