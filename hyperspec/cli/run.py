@@ -79,9 +79,9 @@ def _is_folder(output: str, several: bool) -> bool:
 
     if (suffix := Path(output).suffix.lower()) in SUFFIXES:
         return False
-    is_folder = several or output.endswith(("/", os.sep)) or os.path.isdir(output)
+    is_folder = several or output.endswith(("/", os.sep))
     require(
-        is_folder or suffix,
+        is_folder or suffix or os.path.isdir(output),  # the check of the output says what is wrong with that
         f"Cannot tell a format from the name {output}. Write {output}.zarr (or .nc, .csv, .json or .tif), "
         f"or {output}/ for a folder with one store an input.",
     )

@@ -24,7 +24,10 @@ Location = Place | str | os.PathLike[str]
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _EXISTS = "The output {} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
-_NO_STORE = "The output {} is a folder and not a Zarr store, so it is never replaced. Choose another."
+_NO_STORE = (
+    "The output {} is a folder and not a Zarr store, so it is never replaced. Choose another. "
+    "For `hyperspec run` to put a store inside, end it in a slash."
+)
 
 
 def is_store(path: Path) -> bool:

@@ -142,7 +142,7 @@ def test_a_warning_is_noted_beside_its_input(monkeypatch, at_once):
 
 def test_results_beside_their_inputs():
     hyperspec.save(hyperspec.open_dataset("raw/scan2.zarr"), "scan2.nc")
-    command = ["run", "recipe.toml", "scan*", "-o", ".", "--set", "input.flat=raw/flats/scan2.zarr"]
+    command = ["run", "recipe.toml", "scan*", "-o", "./", "--set", "input.flat=raw/flats/scan2.zarr"]
     assert "1 done" in cli(*command).stdout
     assert "1 skipped. See" in cli(*command).stdout
 
@@ -151,7 +151,7 @@ def test_an_output_that_may_or_may_not_be_a_folder():
     single = ["run", "recipe.toml", "raw/scan2.zarr", "-o", "out"]
     assert "or out/ for a folder" in cli(*single).stderr
     os.mkdir("out")
-    assert "scan2.zarr: done" in cli(*single).stdout
+    assert "end it in a slash" in cli(*single).stderr
     assert "is a file" in cli(*RUN[:-1], "recipe.toml").stderr
 
 
