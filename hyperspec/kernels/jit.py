@@ -24,10 +24,11 @@ def vector_kernel(function: F) -> F:
 def inner_kernel(function: F) -> F:
     """As `vector_kernel`, but only kernels may call it, and it cannot make arrays.
 
-    Without wrappers and reference counts it compiles sooner, and costs less to call.
+    Without wrappers and reference counts it compiles sooner, and costs less to call. It must not return an
+    array either, not even a view: the caller would free memory that it does not own.
     """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "error_model": "numpy"}
-    return cast(F, numba.njit(function, fastmath=_REORDERED, **options))
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(F, numba.njit(function, fastmath=_REORDERED, error_model="numpy", **options))
 
 
 def inline(function: F) -> F:

@@ -73,13 +73,6 @@ def test_a_cluster_writes_the_files_of_threads(job, whole, cluster, by, monkeypa
     assert os.listdir() == ["out.zarr"]
 
 
-def assert_same_values(name, first, second):
-    if name == "serds":  # it sums in the order of memory, which changes when a block moves to another worker
-        xr.testing.assert_allclose(first, second, rtol=1e-10, atol=1e-14)
-    else:
-        xr.testing.assert_equal(first, second)
-
-
 @cases()
 def test_every_step_gives_the_result_of_threads(case, cluster, tmp_path):
     ds = case.make()
@@ -91,7 +84,7 @@ def test_every_step_gives_the_result_of_threads(case, cluster, tmp_path):
             lazy = lazy.chunk({dim: -(-ds.sizes[dim] // 2) for dim in other_dims(ds)[:1]})
             hyperspec.save(apply(case, lazy), tmp_path / f"{name}.zarr")
         results.append(xr.open_zarr(tmp_path / f"{name}.zarr", chunks=None))
-    assert_same_values(case.step, *results)
+    xr.testing.assert_equal(*results)
 
 
 @pytest.mark.filterwarnings("ignore::hyperspec.HyperspecWarning")
@@ -103,7 +96,7 @@ def test_every_shipped_recipe_gives_the_result_of_threads(name, cluster, tmp_pat
         with cluster.active():
             hyperspec.run(recipe, source, tmp_path / "cluster.zarr")
     results = [xr.open_zarr(tmp_path / name, chunks=None) for name in ("threads.zarr", "cluster.zarr")]
-    assert_same_values(name, *results)
+    xr.testing.assert_equal(*results)
     assert results[0].attrs == results[1].attrs
 
 

@@ -101,7 +101,7 @@ def _as_repeats(signal: xr.DataArray, dims: list[str], name: str) -> xr.DataArra
 
 def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """From `(..., repeat, point)` and `(..., point, repeat)`. All frames lose a point that one lacks."""
-    sets = [first.astype(np.float64), second.swapaxes(-1, -2).astype(np.float64)]
+    sets = [frames.astype(np.float64, order="C") for frames in (first, second.swapaxes(-1, -2))]
     finite = [np.isfinite(frames) for frames in sets]
     kept = [2 * known.sum(axis=-1, keepdims=True) >= known.shape[-1] for known in finite]
     shared = np.logical_and(
