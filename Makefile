@@ -10,7 +10,9 @@ test: .venv/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 bench: .venv/.has-test
-	$(BIN)/python benchmarks/txm.py
+	for name in txm baselines peaks background chemistry mixtures decomposition reading views app clusters; do \
+		$(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks/peaks.py --store
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

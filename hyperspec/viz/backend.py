@@ -9,7 +9,7 @@ import panel as pn
 from bokeh.models.ui.ui_element import UIElement
 from panel.io.notebook import patch_inline_stylesheets
 
-__all__ = ["OfflineRoot", "hv", "pn", "prepare_notebook"]
+__all__ = ["Html", "OfflineRoot", "OfflineTabs", "hv", "pn", "prepare_notebook"]
 
 if hv.Store.current_backend not in hv.Store.renderers:
     hv.Store.set_current_backend("bokeh")
@@ -46,11 +46,27 @@ def _inline_styles(root: Any) -> None:
         patch_inline_stylesheets(model)
 
 
-class OfflineRoot(pn.Column):
+class _Offline:
     """In a notebook, Panel would theme the parts that are drawn later, such as a tab, from its CDN."""
 
     def _preprocess(self, root: Any, changed: Any = None, old_models: Any = None) -> None:
-        super()._preprocess(root, changed, old_models)
+        super()._preprocess(root, changed, old_models)  # type: ignore[misc]
         *_, comm = pn.state._views.get(root.ref["id"], [None])
         if comm is not None:
             _inline_styles(root)
+
+
+class OfflineRoot(_Offline, pn.Column):
+    pass
+
+
+class OfflineTabs(_Offline, pn.Tabs):
+    pass
+
+
+class Html(pn.pane.HTML):
+    """With each new text Panel sends the style sheets again, which a notebook would fetch from a CDN."""
+
+    def _update(self, ref: str, model: Any) -> None:
+        properties = self._get_properties(model.document)
+        model.update(**{name: value for name, value in properties.items() if name != "stylesheets"})

@@ -13,7 +13,16 @@ from hyperspec.viz.coordinates import value_text
 
 _IMAGE_DIMS = (FRAME_DIMS, ("Y", "X"), ("row", "column"), ("row", "col"))
 _CONDITIONS = ("voltage", "temperature")
-LABEL_DIMS = ("peak", "other_peak", "peak_parameter", "found_peak", "compound", "phase", "component")
+LABEL_DIMS: tuple[str, ...] = (
+    "peak",
+    "other_peak",
+    "peak_parameter",
+    "found_peak",
+    "compound",
+    "phase",
+    "component",
+)
+LABEL_DIMS += ("pc", "scree_pc", "factor", "cluster")
 _MOST_SLICES = 64
 _FOUND_PEAKS = 4  # the rest of that table is mostly padding
 

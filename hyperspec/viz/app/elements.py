@@ -7,24 +7,13 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from bokeh.models.ui.ui_element import UIElement
-from panel.io.notebook import patch_inline_stylesheets
-
 from hyperspec.viz.app.notices import Notice, Outcome, attempt
-from hyperspec.viz.backend import pn
+from hyperspec.viz.backend import Html, pn
 from hyperspec.viz.style import html_text
 
 WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (3, 4)}
 _at_once = contextvars.ContextVar("at_once", default=False)
 _LEVELS = {"info": ("#e8f1fa", "#0072b2"), "warning": ("#fdf3dc", "#e69f00"), "error": ("#fde8e4", "#c62828")}
-
-
-class Html(pn.pane.HTML):
-    """With each new text Panel sends the style sheets again, which a notebook would fetch from a CDN."""
-
-    def _update(self, ref: str, model: Any) -> None:
-        properties = self._get_properties(model.document)
-        model.update(**{name: value for name, value in properties.items() if name != "stylesheets"})
 
 
 class Text(Html):
@@ -62,17 +51,6 @@ def _box(notice: Notice) -> str:
     style = f"background:{fill};border-left:4px solid {edge};padding:4px 8px;margin:3px 0"
     style += ";white-space:pre-wrap;overflow-wrap:anywhere"
     return f'<div role="{role}" style="{style}">{html_text(notice.text)}</div>'
-
-
-class OfflineTabs(pn.Tabs):
-    """The page's root. In a notebook, Panel themes the parts that are added later from its CDN."""
-
-    def _preprocess(self, root: Any, changed: Any = None, old_models: Any = None) -> None:
-        super()._preprocess(root, changed, old_models)
-        view = pn.state._views.get(root.ref["id"])
-        if view is not None and view[3] is not None:  # a notebook's comm
-            for model in root.select({"type": UIElement}):
-                patch_inline_stylesheets(model)
 
 
 def button(label: str, action: Callable[[], object], **params: Any) -> Any:

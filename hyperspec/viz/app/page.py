@@ -17,7 +17,6 @@ from hyperspec.viz.app.elements import (
     WIDE,
     Latest,
     Messages,
-    OfflineTabs,
     button,
     heading,
     in_background,
@@ -33,7 +32,7 @@ from hyperspec.viz.app.tables import Table
 from hyperspec.viz.app.transfer import Downloader, Uploader
 from hyperspec.viz.app.tuning import Tuning
 from hyperspec.viz.app.words import title_of
-from hyperspec.viz.backend import pn, prepare_notebook
+from hyperspec.viz.backend import OfflineTabs, pn, prepare_notebook
 
 _ADD_STEP = "Add another step…"
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError
 from hyperspec.viz import style
-from hyperspec.viz.backend import hv, pn
+from hyperspec.viz.backend import Html, hv, pn
 from hyperspec.viz.contents import Layer
 from hyperspec.viz.coordinates import place_text, positions
 from hyperspec.viz.fits import worst_first
@@ -28,7 +28,7 @@ th { border-bottom: 1px solid #bbb; }
 def text_pane(role: str, text: str = "", **options: Any) -> pn.pane.HTML:
     """A pane for text that has been through `style.html_text`. `role` is its CSS class."""
     options = {"sizing_mode": "stretch_width", "margin": (2, 10), **options}
-    return pn.pane.HTML(text, css_classes=[role], disable_math=True, stylesheets=[_TABLE_STYLE], **options)
+    return Html(text, css_classes=[role], disable_math=True, stylesheets=[_TABLE_STYLE], **options)
 
 
 def plot_pane(plot: Any, role: str, **options: Any) -> pn.pane.HoloViews:
