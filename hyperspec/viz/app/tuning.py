@@ -9,13 +9,13 @@ import xarray as xr
 
 from hyperspec.model import axis_values
 from hyperspec.viz import style
-from hyperspec.viz.app.elements import WIDE, Html, Latest, Messages, Text, button, hint, watched
+from hyperspec.viz.app.elements import WIDE, Latest, Messages, Text, button, hint, watched
 from hyperspec.viz.app.image import ImagePlot
 from hyperspec.viz.app.notices import Outcome
 from hyperspec.viz.app.plots import SpectrumPlots
 from hyperspec.viz.app.preview import Preview, Previewer, position_text
 from hyperspec.viz.app.session import Opened, Session
-from hyperspec.viz.backend import pn
+from hyperspec.viz.backend import Html, pn
 from hyperspec.viz.fits import fit_summary, peak_table
 
 _TEXT_DELAY = 0.15  # seconds
