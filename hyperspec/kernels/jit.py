@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import Linkage
+from numba.core.compiler import Compiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -36,8 +38,31 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(function, inline="always", error_model="numpy"))
 
 
+class _SelfContained(Compiler):
+    """Gives a kernel private copies of the functions that it calls.
+
+    Left alone, a kernel that has just been compiled calls the copies that were compiled before it, and one
+    from the cache calls its own, which were optimised again. Reordered sums then differ in their last digits
+    between a first run and later ones.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        optimise = getattr(library, "_optimize_final_module", None)
+
+        def optimise_privately() -> None:
+            for linked in library._final_module.functions:
+                if linked.name.startswith("_ZN") and linked.linkage == Linkage.linkonce_odr:
+                    linked.linkage = Linkage.internal
+            optimise()  # type: ignore[misc]
+
+        library._optimize_final_module = optimise_privately  # a later Numba may never call it, which is safe
+        return super().compile_extra(function)
+
+
 def _compiled(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "pipeline_class": _SelfContained}
     # Numba's cache does not record bounds checking, so checked code neither reads nor fills it.
     cache = not numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
     try:
