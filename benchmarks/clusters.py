@@ -141,7 +141,7 @@ def planning(folder):
     recipe = hyperspec.load_recipe(HERE / "txm.toml")
     start = time.perf_counter()
     (planned,) = dask.optimize(recipe.apply(hyperspec.open_dataset(folder / "huge.zarr")))
-    tasks = len(planned.__dask_graph__())
+    tasks = len(dict(planned.__dask_graph__()))  # each variable lists the shared ones again
     print(f"planning 1590 stacks: {time.perf_counter() - start:.1f} s, {tasks:,} tasks")
 
 

@@ -30,7 +30,7 @@ def block_bytes(array_bytes: int = 0) -> int:
 
     An array of `array_bytes` that would have thousands gets larger ones, since planning costs time for each.
     """
-    largest = max(_LARGEST_BLOCK, min(array_bytes // 1024, 4 * _LARGEST_BLOCK))
+    largest = max(_LARGEST_BLOCK, min(array_bytes // 1024, 8 * _LARGEST_BLOCK))
     # A power of two, so that the plan does not change with the last megabyte of a limit.
     return 1 << max(min(largest, thread_budget() // _BLOCKS_IN_BUDGET), 1).bit_length() - 1
 
