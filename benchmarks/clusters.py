@@ -31,7 +31,7 @@ def resume(folder):
     command, output = [*JOB, folder / "raw.zarr", "-o"], folder / "out.zarr"
     timed(command, output)  # fills the compile cache
     whole, rerun = [], []
-    for _ in range(3):
+    for _ in range(5):
         whole.append(timed(command, output)[0])
         shutil.rmtree(output)
         os.sync()
@@ -40,6 +40,9 @@ def resume(folder):
             killed.kill()
         assert not output.exists(), "the run finished before it was killed"
         rerun.append(timed(command, output)[0])
+    print(
+        "whole and rerun, s:", *(f"{once:.1f}/{again:.1f}" for once, again in zip(whole, rerun, strict=True))
+    )
     share = statistics.median(again / once for again, once in zip(rerun, whole, strict=True))
     print(f"whole run {statistics.median(whole):.2f} s; killed at 75 %, the rerun takes {share:.0%} of that")
 
@@ -106,7 +109,7 @@ def scaling(folder):
     case = peak_cases.CASES["overlapping"]
     sample, peaks = peak_cases.simulate(case, 10_000), peak_cases.peaks(case)
     hyperspec.save(sample, folder / "few.zarr", overwrite=True)
-    hyperspec.save(sample.chunk().signal.expand_dims(y=32), folder / "map.zarr", overwrite=True)
+    hyperspec.save(sample.chunk().signal.expand_dims(y=64), folder / "map.zarr", overwrite=True)
     recipe = hyperspec.Recipe(
         [{"use": "fit_peaks", "peaks": peaks}], keep=["center", "center_stderr", "area"]
     )
@@ -116,13 +119,10 @@ def scaling(folder):
             hyperspec.run(
                 recipe, folder / "few.zarr", folder / "out.zarr", overwrite=True
             )  # loads the kernels
-            runs = [
-                hyperspec.run(recipe, folder / "map.zarr", folder / "out.zarr", overwrite=True)
-                for _ in range(2)
-            ]
-        seconds[workers] = min(run.seconds for run in runs)
+            run = hyperspec.run(recipe, folder / "map.zarr", folder / "out.zarr", overwrite=True)
+        seconds[workers] = run.seconds
     one, two = seconds.values()
-    print(f"320,000 fits: {one:.1f} s on one worker, {two:.1f} s on two, {one / two:.2f} times as fast")
+    print(f"640,000 fits: {one:.1f} s on one worker, {two:.1f} s on two, {one / two:.2f} times as fast")
 
 
 def planning(folder):

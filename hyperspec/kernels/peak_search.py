@@ -41,6 +41,27 @@ def _scatter(y: np.ndarray, lag: int, scratch: np.ndarray) -> float:
 
 
 @kernel
+def _like_smoothed_noise(y: np.ndarray) -> bool:
+    """Smooth, and curved as sharply up as down. Peaks are curved most at their tops."""
+    square = cube = following = last = 0.0
+    for i in range(y.size - 2):
+        bend = y[i] - 2 * y[i + 1] + y[i + 2]
+        square, cube, following, last = square + bend**2, cube + bend**3, following + bend * last, bend
+    return following > 0 and abs(cube) * math.sqrt(y.size) < 0.3 * square**1.5
+
+
+@kernel
+def _unpadded(y: np.ndarray) -> tuple[int, int]:
+    """The range without constant ends, such as the zeros behind a filter, which have no noise."""
+    first, end = 0, y.size
+    while first < end - 3 and y[first] == y[first + 2] == y[first + 1]:
+        first += 1
+    while first < end - 3 and y[end - 1] == y[end - 3] == y[end - 2]:
+        end -= 1
+    return first, end
+
+
+@kernel
 def _noise(y: np.ndarray, maxima: int, scratch: np.ndarray) -> tuple[float, int]:
     """The noise's standard deviation, and the distance in points at which it is uncorrelated.
 
@@ -49,18 +70,24 @@ def _noise(y: np.ndarray, maxima: int, scratch: np.ndarray) -> tuple[float, int]
     lag = 1
     noise = level = _scatter(y, lag, scratch)
     trial = 2
-    while trial <= min(16, y.size // 32):
+    usual = min(16, y.size // 32)
+    # Over longer distances a comb of peaks levels off too, so they are tried on noise alone.
+    smoothed = maxima >= 6 and _like_smoothed_noise(y)
+    while trial <= (max(usual, min(3 * y.size // maxima, y.size // 6)) if smoothed else usual):
         previous, level = level, _scatter(y, trial, scratch)
-        if level < 1.3 * previous:
-            noise, lag = (previous, 1) if trial == 2 and level < 1.15 * previous else (level, trial)
+        if lag > 1 and not 1.05 * previous < level < 1.3 * previous:
             break
+        if level < 1.3 * previous:
+            if trial == 2 and level < 1.15 * previous:
+                break
+            noise, lag = level, trial
         trial *= 2
     step, largest = math.inf, 0.0
     for i in range(y.size - 1):
         largest = max(largest, abs(y[i]))
         if y[i] != y[i + 1]:
             step = min(step, abs(y[i + 1] - y[i]))
-    if maxima >= 8 and noise < 0.6 * step:  # sparse counts, where most differences are zero
+    if (maxima >= 8 or step == 1) and noise < 0.6 * step:  # sparse counts, where most differences are zero
         noise = 0.6 * step
     return max(noise, 1e-7 * largest), lag
 
@@ -176,7 +203,8 @@ def search_spectra(
         if used < 3 or not varies:
             continue
         maxima = _local_maxima(y, tops)
-        noise, lag = (given_noise, 0) if given_noise > 0 else _noise(y, maxima, scratch)
+        first, end = _unpadded(y) if maxima >= 8 else (0, used)
+        noise, lag = (given_noise, 0) if given_noise > 0 else _noise(y[first:end], maxima, scratch)
         noises[n], count = noise, 0
         for k in range(maxima):
             kept[k] = limits[0, 0] <= y[tops[k]] <= limits[0, 1]
@@ -192,8 +220,8 @@ def search_spectra(
                 continue
             for half in _NEARBY:  # counting noise is larger on a peak or a high background
                 if lag > 0:
-                    start = max(min(top - half * lag, used - 2 * half * lag), 0)
-                    nearby = max(nearby, _scatter(y[start : start + 2 * half * lag], lag, scratch))
+                    start = max(min(top - half * lag, end - 2 * half * lag), first)
+                    nearby = max(nearby, _scatter(y[start : min(start + 2 * half * lag, end)], lag, scratch))
             width, level = 0.0, y[top] - prominence / 2
             for direction in (1, -1):
                 width += direction * _crossing(x, y, top, level, direction)

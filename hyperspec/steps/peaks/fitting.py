@@ -16,6 +16,7 @@ from hyperspec.kernels.peak_normal import Problem
 from hyperspec.kernels.peak_shapes import SLOTS, components
 from hyperspec.kernels.peak_solver import workspace
 from hyperspec.model import axis_values, signal_of, spectral_dim
+from hyperspec.steps.peaks.counts import fit_counts
 from hyperspec.steps.peaks.results import BACKGROUND_TERMS, fit_outputs, tabulate
 from hyperspec.steps.peaks.seeding import seed_peaks
 from hyperspec.steps.peaks.shapes import PARAMETERS, shape_code
@@ -69,8 +70,9 @@ def fit_peaks(
     background_origin
         By default the middle of the axis, or its low end for an exponential.
     weights
-        "poisson" takes the variance of a point to be its counts, and at least 1. A `baseline` that was
-        subtracted counts too.
+        "poisson" takes the variance of a point to be its counts, or the model's where a spectrum has points
+        under 100. A `baseline` that was subtracted counts too. Without weights, the errors of peaks that
+        stand well above their background in counted data are too small.
     sigma
         The name of a variable that holds each point's standard deviation.
     restarts
@@ -81,7 +83,7 @@ def fit_peaks(
         better minima than the usual search finds.
     detection
         A peak whose height is within this many standard errors of zero is flagged as missing, and its centre
-        and width are NaN.
+        and width are NaN. The threshold rises for a peak that is much narrower than its window.
     max_iter, tolerance
         Each start ends after this many steps, or when the residual sum changes by less than this fraction.
     """
@@ -185,10 +187,10 @@ def _fit_block(
         y = kernel_input(spectra[start : start + batch], order)
         other = None if extra is None else kernel_input(extra[start : start + batch], order)
         if poisson:
-            weights = np.maximum(y if other is None else y + other, 1) ** -0.5
+            fitted = fit_counts(problem, work, search, x, y, np.zeros_like(y) if other is None else other)
         else:
             weights = np.ones((1, x.size)) if other is None else 1 / other
-        fitted = fit_spectra(problem, work, search, x, y, weights)
+            fitted = fit_spectra(problem, work, search, x, y, weights)
         batches.append(tabulate(problem, *fitted, span=(x[0], x[-1]), detection=detection, terms=terms))
     return {name: np.concatenate([table[name] for table in batches]) for name in names}
 

@@ -8,8 +8,9 @@ import xarray as xr
 from hyperspec.engine.blocks import Output
 from hyperspec.kernels.peak_fit import AT_BOUND, NO_DATA, NOT_CONVERGED, OK
 from hyperspec.kernels.peak_normal import Problem
-from hyperspec.kernels.peak_shapes import CENTER, HEIGHT, SLOTS
+from hyperspec.kernels.peak_shapes import CENTER, HEIGHT, HWHM, SLOTS
 from hyperspec.model import axis_units, flag_attrs, signal_of, units_of
+from hyperspec.steps.peaks.detection import missing_peaks
 from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area_with_gradient
 from hyperspec.steps.peaks.table import product_units
 
@@ -76,14 +77,19 @@ def tabulate(
     errors = _lengths(roots) * noise
     shape = (len(values), problem.shapes.size, SLOTS)
     peaks, peak_errors = values[:, :-2].reshape(shape), errors[:, :-2].reshape(shape)
-    missing = ~(np.abs(peaks[..., HEIGHT]) > detection * peak_errors[..., HEIGHT])
+    peak_roots = roots[:, :-2].reshape(*shape, problem.free.size)
+    with_heights = _correlations(peak_roots[:, :, HEIGHT])
+    with_width = np.einsum("nki,nki->nk", peak_roots[:, :, HEIGHT], peak_roots[:, :, HWHM]) * (
+        noise / peak_errors[..., HEIGHT] * noise / peak_errors[..., HWHM]
+    )
+    scores = peaks[..., HEIGHT] / peak_errors[..., HEIGHT]
+    missing = missing_peaks(problem, scores, peaks[..., HWHM], with_heights, with_width, detection)
     table = {"rss": rss, "r2": 1 - rss / spread, "fit_status": status, "fit_parameters": peaks}
     for slot, name in enumerate(PARAMETERS):
         absent = [slot > 2 and not _has_extra(code, name) for code in problem.shapes]
         hidden = (missing & (slot >= CENTER)) | absent
         table[name] = np.where(hidden, np.nan, peaks[..., slot])
         table[f"{name}_stderr"] = np.where(hidden, np.nan, peak_errors[..., slot])
-    peak_roots = roots[:, :-2].reshape(*shape, problem.free.size)
     table["area"], area_roots = np.empty(shape[:2]), np.empty_like(peak_roots[:, :, HEIGHT])
     for code in np.unique(problem.shapes):
         alike = np.flatnonzero(problem.shapes == code)
@@ -93,7 +99,7 @@ def tabulate(
         )
     table["area_stderr"] = _lengths(area_roots) * noise
     table["area_correlation"] = _correlations(area_roots)
-    table["height_correlation"] = _correlations(peak_roots[:, :, HEIGHT])
+    table["height_correlation"] = with_heights
     for slot, name in enumerate(terms):
         table[name], table[f"{name}_stderr"] = values[:, slot - 2], errors[:, slot - 2]
     pinned = ((values == problem.lower) | (values == problem.upper)) & (problem.lower < problem.upper)
