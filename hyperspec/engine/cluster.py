@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask
+import dask.threaded
 
 from hyperspec.engine.places import Place
 from hyperspec.errors import HyperspecError, require
@@ -41,7 +42,9 @@ def computing_on(
         "On a cluster, the workers' --memory-limit sets the budget. Drop --memory, or drop --scheduler.",
     )
     if scheduler is None:
-        with dask.config.set(local_plan(workers, memory)):
+        # Unless it is given the function, Dask imports distributed to look for a client, which takes 0.2 s.
+        threads = {} if dask.config.get("scheduler", None) else {"scheduler": dask.threaded.get}
+        with dask.config.set(local_plan(workers, memory) | threads):
             yield
         return
     with _connect(scheduler) as client:

@@ -68,7 +68,7 @@ def _ignore(label: str, share: float) -> None:
 def _own_threads(collections: Sequence[Any], here: bool) -> Iterator[dict[str, Any]]:
     """Dask's shared pool goes on writing after an error, into files that are being cleaned up."""
     threaded = here or dask.base.get_scheduler(collections=collections) is dask.threaded.get
-    options: dict[str, Any] = {"scheduler": "threads"} if threaded else {}
+    options: dict[str, Any] = {"scheduler": dask.threaded.get} if threaded else {}
     if not threaded or dask.config.get("pool", None) is not None:
         yield options
         return
