@@ -25,7 +25,7 @@ from hyperspec.viz.plots.elements import dimension
 from hyperspec.viz.plots.images import raster
 
 _SIZE = 440  # screen pixels
-_SENT = 600  # cells a side; zooming in brings the rest
+_SENT = _SIZE  # cells a side; zooming in brings the rest
 _OUTLINE = {"line_width": 2, "default_tools": []}  # default tools would switch the wheel zoom on
 _HINT = "Click a pixel for its spectrum, or drag a box for its mean. The toolbar has a lasso and zoom."
 
