@@ -139,13 +139,10 @@ def planning(folder):
     empty = xr.Dataset({"signal": stack, "flat": stack}, {"energy": np.linspace(520, 560, 150)})
     empty.to_zarr(folder / "huge.zarr", mode="w", compute=False, encoding=encoding, safe_chunks=False)
     recipe = hyperspec.load_recipe(HERE / "txm.toml")
-    # Given a Dataset, Dask has xarray cull the graph again for each variable. A run does not do that.
-    for form, parts in (("arrays", lambda ds: [v.data for v in ds.values()]), ("Dataset", lambda ds: [ds])):
-        start = time.perf_counter()
-        planned = dask.optimize(*parts(recipe.apply(hyperspec.open_dataset(folder / "huge.zarr"))))
-        seconds, tasks = time.perf_counter() - start, len(dict(planned[0].__dask_graph__()))
-        print(f"planning 1590 stacks, optimised as {form}: {seconds:.1f} s, {tasks:,} tasks")
-        del planned
+    start = time.perf_counter()
+    (planned,) = dask.optimize(recipe.apply(hyperspec.open_dataset(folder / "huge.zarr")))
+    tasks = len(dict(planned.__dask_graph__()))  # each variable lists the shared ones again
+    print(f"planning 1590 stacks: {time.perf_counter() - start:.1f} s, {tasks:,} tasks")
 
 
 PARTS = {part.__name__: part for part in (resume, longer, small_workers, scaling, planning)}
