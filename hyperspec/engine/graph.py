@@ -105,7 +105,7 @@ def sliced(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     name, whole = f"slice-{tokenize(array.name, chunks)}", TaskRef((array.name, *[0] * array.ndim))
     places = zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks), strict=True)
     layer: dict[Any, Task] = {(name, *i): Task((name, *i), operator.getitem, whole, at) for i, at in places}
-    graph = HighLevelGraph.from_collections(name, layer, [array])
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
     return da.Array(graph, name, chunks, meta=empty_meta(array.ndim, array.dtype))
 
 
