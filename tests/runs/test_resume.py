@@ -314,3 +314,6 @@ def test_too_little_disk_is_refused_before_the_work(job, monkeypatch):
         hyperspec.run(*job, "out.zarr")
     assert not labels
     assert os.listdir() == []
+    with dask.config.set({"hyperspec.check_space": False}):
+        hyperspec.run(*job, "out.zarr")
+    assert os.listdir() == ["out.zarr"]
