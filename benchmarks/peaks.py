@@ -19,7 +19,7 @@ from peak_cases import CASES, X, peaks, simulate
 from threadpoolctl import threadpool_limits
 
 import hyperspec
-from hyperspec.engine.recipe import Recipe
+from hyperspec.pipeline.recipe import Recipe
 
 MAIN = CASES["overlapping"]
 BASELINE = {"method": "asls", "lam": 1e7, "p": 0.01}

@@ -19,8 +19,8 @@ import xarray as xr
 import hyperspec
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.browser.harness import Tabs, launch_chromium, serving
-from tests.browser.plots import drawn, screen_point
+from tests.viz.browser.harness import Tabs, launch_chromium, serving
+from tests.viz.browser.plots import drawn, screen_point
 
 REPEATS = 9
 

@@ -27,7 +27,7 @@ class HyperspecAccessor:
         return explore(self._data)
 
     def __getattr__(self, name: str) -> Callable[..., xr.Dataset]:
-        from hyperspec.engine.step import find_step
+        from hyperspec.steps.registry import find_step
 
         if name.startswith("_"):
             raise AttributeError(name)
@@ -37,6 +37,6 @@ class HyperspecAccessor:
             raise AttributeError(str(error)) from None
 
     def __dir__(self) -> list[str]:
-        from hyperspec.engine.step import all_steps
+        from hyperspec.steps.registry import all_steps
 
         return [*all_steps(), "explore"]

@@ -161,7 +161,7 @@ def units_of(array: xr.DataArray) -> str:
     return str(array.attrs.get("units", "1"))
 
 
-def labelled(array: xr.DataArray, units: str, long_name: str, **attrs: Any) -> xr.DataArray:
+def with_labels(array: xr.DataArray, units: str, long_name: str, **attrs: Any) -> xr.DataArray:
     """The array with these attributes alone, so that none of its source's go stale on it."""
     result = array.copy(deep=False)
     result.attrs = {"units": units, "long_name": long_name, **attrs}

@@ -1,5 +1,6 @@
 """Where a result came from: its steps, its input and the software that made it."""
 
+import glob
 import hashlib
 import json
 import os
@@ -19,6 +20,9 @@ from hyperspec.version import __version__
 FORMAT_VERSION = 1
 FORMAT_ATTR = "hyperspec_format_version"
 
+INPUT_PATHS = ("flat", "dark", "energies")
+"""The options of `open_dataset` that may name further files."""
+
 _HASH_WHOLE_UP_TO = 32 * 2**20
 _SAMPLED_FILES = 1000
 _SAMPLE_BYTES = 4096
@@ -36,33 +40,33 @@ def history(ds: xr.Dataset | xr.DataArray) -> list[dict[str, Any]]:
 
 def extended_history(attrs: Mapping[Any, Any], name: str, parameters: Mapping[str, Any]) -> str:
     """The `history` attribute with one more step: a line of JSON."""
-    line = json.dumps({"use": name, **plain(parameters)})
+    line = json.dumps({"use": name, **as_json(parameters)})
     return "\n".join(filter(None, [str(attrs.get("history", "")), line]))
 
 
-def plain(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """A parameter as JSON holds it. Datasets and large arrays are described, not copied."""
     if isinstance(value, str):
         return without_credentials(value)
     if value is None or isinstance(value, bool | int | float):
         return value
     if isinstance(value, xr.Dataset | xr.DataArray):
-        described = {"dataset": plain(dict(value.sizes)), "source": value.encoding.get("source")}
-        return plain({**described, "token": _token(value)})
+        described = {"dataset": as_json(dict(value.sizes)), "source": value.encoding.get("source")}
+        return as_json({**described, "token": _content_token(value)})
     if isinstance(value, np.ndarray | np.generic):
         if value.size > 10_000:
-            return {"array": list(value.shape), "token": _token(value)}
-        return plain(value.tolist())
+            return {"array": list(value.shape), "token": _content_token(value)}
+        return as_json(value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [as_json(item) for item in value]
     if callable(value):
         return f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', type(value).__name__)}"
-    return plain(str(value))
+    return as_json(str(value))
 
 
-def _token(value: Any) -> str:
+def _content_token(value: Any) -> str:
     from dask.tokenize import tokenize
 
     return tokenize(value)
@@ -83,15 +87,31 @@ def is_url(source: object) -> bool:
     return isinstance(source, str) and re.match(r"[A-Za-z][\w+.-]+://", source) is not None
 
 
+def absolute_path(path: str) -> str:
+    """A path or pattern that means the same from any folder. A URL, and text that names no file, stay."""
+    expanded = os.path.expanduser(path)
+    names_files = not is_url(path) and (os.path.exists(expanded) or next(glob.iglob(expanded), None))
+    return os.path.abspath(expanded) if names_files else path
+
+
 def note_input(ds: xr.Dataset, source: Any, options: Mapping[str, Any], files: Iterable[Any]) -> None:
     """Remember on a freshly opened dataset what it was opened from."""
     if isinstance(source, str | os.PathLike):
         ds.encoding["source"] = without_credentials(source) if is_url(source) else os.path.abspath(source)  # type: ignore[arg-type]
+    kept = as_json({key: value for key, value in options.items() if not is_secret(key)})
+    for key in kept.keys() & set(INPUT_PATHS):  # so that the stored recipe runs from any folder
+        kept[key] = _with_absolute_paths(kept[key])
     ds.encoding["input"] = {
-        "source": plain(ds.encoding.get("source", source)),
-        "options": plain({key: value for key, value in options.items() if not is_secret(key)}),
+        "source": as_json(ds.encoding.get("source", source)),
+        "options": kept,
     }
     ds.encoding["files"] = sorted({os.path.abspath(file) for file in files if not is_url(file)})
+
+
+def _with_absolute_paths(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_absolute_paths(item) for item in value]
+    return absolute_path(value) if isinstance(value, str) else value
 
 
 def input_paths(ds: xr.Dataset | xr.DataArray) -> list[Path]:
@@ -138,9 +158,9 @@ def versions() -> dict[str, str]:
     return {"hyperspec": __version__, "python": platform.python_version(), **found}
 
 
-def stamped(ds: xr.Dataset) -> xr.Dataset:
+def with_provenance(ds: xr.Dataset) -> xr.Dataset:
     """The dataset with the attributes that every store carries."""
-    opened = ds.encoding.get("input", {"source": plain(ds.encoding.get("source")), "options": {}})
+    opened = ds.encoding.get("input", {"source": as_json(ds.encoding.get("source")), "options": {}})
     paths = input_paths(ds)
     origin = {"source": opened["source"], "fingerprint": fingerprint(paths) if paths else None}
     earlier = json.loads(ds.attrs.get("hyperspec_input", "null"))

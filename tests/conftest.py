@@ -9,6 +9,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
 
 
 @pytest.fixture(scope="session")

@@ -24,8 +24,8 @@ from hyperspec.viz.app.server import AppServer
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parents[1]))  # for the browser helpers of the tests
 
-from tests.browser.harness import Tabs, in_thread, launch_chromium, serving  # noqa: E402
-from tests.browser.plots import drag, screen_point, wait_until_drawn  # noqa: E402
+from tests.viz.browser.harness import Tabs, in_thread, launch_chromium, serving  # noqa: E402
+from tests.viz.browser.plots import drag, screen_point, wait_until_drawn  # noqa: E402
 
 MOST_BYTES = 150_000
 PRE = (526.3, 527.2)

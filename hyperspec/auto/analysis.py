@@ -12,10 +12,10 @@ from hyperspec.auto.lines import Line, match_lines
 from hyperspec.auto.planning import choose_steps
 from hyperspec.auto.quality import measure_quality, quality_warnings
 from hyperspec.auto.technique import AXES
-from hyperspec.engine.recipe import Recipe
 from hyperspec.errors import HyperspecWarning
-from hyperspec.io.axes import with_axis
+from hyperspec.io.assembly.axes import with_axis
 from hyperspec.model import axis_units, axis_values, spectral_dim, units_of
+from hyperspec.pipeline.recipe import Recipe
 from hyperspec.provenance import history, versions
 
 _MEASURES = tuple(

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hyperspec.engine.output import staged
 from hyperspec.errors import require
 from hyperspec.io.export.cells import open_csv, plain_name, quoted
+from hyperspec.store.destination import staged_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,7 @@ class OutputFolder:
 
     def _staged(self, name: str) -> Any:
         self.written.append(name)
-        return staged(self.path / name, overwrite=name in self.earlier)
+        return staged_file(self.path / name, overwrite=name in self.earlier)
 
 
 def _strict(value: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 from hyperspec.auto.technique import AXES
 from hyperspec.errors import HyperspecError, require, suggest
-from hyperspec.io.text import read_text
+from hyperspec.io.text.decoding import read_text
 
 _NEEDED = ("name", "position", "tolerance", "source")
 _COLUMNS = (*_NEEDED, "phase", "technique")

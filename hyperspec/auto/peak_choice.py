@@ -8,7 +8,7 @@ import xarray as xr
 
 from hyperspec.model import axis_values
 from hyperspec.steps.peaks import find_peaks, fit_peaks, peak_model
-from hyperspec.steps.quantities.regions import binned
+from hyperspec.steps.xps.regions import binned
 
 _BINS = (3, 9, 27)  # points
 _FEWEST_BINS = 30

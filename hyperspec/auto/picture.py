@@ -54,7 +54,7 @@ def _draw_region(top: Axes, bottom: Axes, record: dict[str, Any], result: xr.Dat
     title = [
         record["technique"].upper().replace("RAMAN", "Raman"),
         record["region"],
-        count and f"{count} warning{'s' * (count > 1)}",
+        f"{count} warning{'s' * (count > 1)}" if count else "",
     ]
     top.set(title=_plain(", ".join(filter(None, title))), ylabel=_caption(result["signal"]))
     top.tick_params(labelbottom=False)

@@ -10,11 +10,11 @@ import xarray as xr
 
 from hyperspec.auto.peak_choice import choose_fit, tallest_height
 from hyperspec.auto.technique import has_dips
-from hyperspec.engine.recipe import Recipe
 from hyperspec.errors import HyperspecWarning, require
 from hyperspec.model import axis_values, spectral_dim, units_of
+from hyperspec.pipeline.recipe import Recipe
 from hyperspec.steps.peaks import find_peaks
-from hyperspec.steps.quantities.regions import is_survey, line_window
+from hyperspec.steps.xps.regions import is_survey, line_window
 
 _RAYLEIGH = 50.0  # 1/cm
 _WIDEST_XPS_LINE = 6.0  # eV

@@ -5,7 +5,7 @@ import xarray as xr
 
 from hyperspec.kernels.peak_fit import NOT_CONVERGED
 from hyperspec.model import axis_values, describe_axis, spectral_dim
-from hyperspec.steps.spectra.baselines import OVER_SUBTRACTION_LIMIT
+from hyperspec.steps.common.areas import OVER_SUBTRACTION_LIMIT
 
 # The lowest start, the lowest end and the highest end of each axis.
 _PLAUSIBLE = {

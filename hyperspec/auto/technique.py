@@ -10,7 +10,7 @@ import xarray as xr
 
 from hyperspec.errors import require
 from hyperspec.io.sniffing import head_of
-from hyperspec.io.text import decode, is_text
+from hyperspec.io.text.decoding import decode, is_text
 from hyperspec.model import axis_values, describe_axis, spectral_dim, units_of
 
 AXES = {"xrd": "two_theta", "xps": "binding_energy", "raman": "raman_shift", "ir": "wavenumber"}

@@ -5,12 +5,12 @@ import click
 from hyperspec.cli import options
 from hyperspec.cli.display import print_summary, showing_progress
 from hyperspec.cli.inputs import spectra_or_log
-from hyperspec.engine.recipe import Recipe
-from hyperspec.engine.run import run, run_opened
-from hyperspec.io.measurements import SeveralRegions
+from hyperspec.io.assembly.measurements import SeveralRegions
 from hyperspec.io.opening import open_all
 from hyperspec.io.saving import output_suffix
 from hyperspec.io.trees import save_regions
+from hyperspec.pipeline.recipe import Recipe
+from hyperspec.pipeline.running import run, run_opened
 
 
 @click.command("convert")

@@ -1,43 +1,14 @@
 """Progress on stderr, and the closing summary on stdout."""
 
 import contextlib
-import shutil
 import sys
 from collections.abc import Iterator, Sequence
 
 import click
 
 from hyperspec.engine.progress import reporting_to
-from hyperspec.engine.run import Summary
-
-_BAR_WIDTH = 24
-_PLAIN_STEP = 25  # per cent between the lines of a log
-
-
-class ProgressBar:
-    """One line a pass, redrawn in place on a terminal. Elsewhere it prints a plain line every quarter."""
-
-    def __init__(self, terminal: bool) -> None:
-        self.terminal = terminal
-        self.shown: tuple[str, int] | None = None
-
-    def __call__(self, label: str, share: float) -> None:
-        percent = int(100 * share)
-        if not self.terminal:
-            percent -= percent % _PLAIN_STEP
-        if (label, percent) == self.shown:
-            return
-        self.shown = (label, percent)
-        if self.terminal:
-            bar = "#" * (percent * _BAR_WIDTH // 100)
-            line = f"[{bar:-<{_BAR_WIDTH}}] {percent:3d}% {label}"[: shutil.get_terminal_size().columns - 1]
-            click.echo(f"\r{line}", err=True, nl=percent == 100)
-        else:
-            click.echo(f"{label}: {percent}%", err=True)
-
-    def close(self) -> None:
-        if self.terminal and self.shown and self.shown[1] < 100:
-            click.echo(err=True)
+from hyperspec.engine.progress_bar import ProgressBar
+from hyperspec.pipeline.running import Summary
 
 
 @contextlib.contextmanager

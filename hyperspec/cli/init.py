@@ -6,8 +6,8 @@ import click
 
 from hyperspec.cli import options
 from hyperspec.cli.display import print_table
-from hyperspec.engine.output import staged
-from hyperspec.engine.workflows import description, shipped, shipped_file
+from hyperspec.pipeline.workflows import description, shipped, shipped_file
+from hyperspec.store.destination import staged_file
 
 
 @click.command("init")
@@ -22,7 +22,7 @@ def command(name: str | None, output: str | None, overwrite: bool) -> None:
         return
     source = shipped_file(name)
     output = output or source.name
-    with staged(output, overwrite, [source]) as path:
+    with staged_file(output, overwrite, [source]) as path:
         shutil.copyfile(source, path)
     click.echo(f"Wrote {output}")
     if source.suffix == ".toml":

@@ -21,7 +21,7 @@ def spectra_or_log(
     try:
         return as_spectra()
     except HyperspecError:
-        from hyperspec.io.cycler.opening import is_log, open_cycler_log
+        from hyperspec.io.formats.cycler.opening import is_log, open_cycler_log
 
         if not is_log(source):
             raise

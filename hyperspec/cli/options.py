@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from hyperspec.engine.recipe import Recipe
+from hyperspec.pipeline.recipe import Recipe
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output, once the new one is whole.")
 

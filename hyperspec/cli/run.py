@@ -10,10 +10,10 @@ import dask
 
 from hyperspec.cli import options
 from hyperspec.cli.display import print_summary, showing_progress
-from hyperspec.engine.cluster import computing_on
-from hyperspec.engine.recipe import Recipe, load_recipe
-from hyperspec.engine.run import run
 from hyperspec.errors import require
+from hyperspec.pipeline.connect import computing_on
+from hyperspec.pipeline.recipe import Recipe, load_recipe
+from hyperspec.pipeline.running import run
 
 
 @click.command("run")
@@ -90,7 +90,7 @@ def _is_folder(output: str, several: bool) -> bool:
 
 def _listed_in(listing: str) -> list[str]:
     """A relative path in the list counts from the list's folder."""
-    from hyperspec.io.text import read_text
+    from hyperspec.io.text.decoding import read_text
     from hyperspec.provenance import is_url
 
     lines = [line.strip().strip('"') for line in read_text(Path(listing)).splitlines()]
@@ -100,7 +100,8 @@ def _listed_in(listing: str) -> list[str]:
 
 
 def _run_each(recipe: Recipe, inputs: list[str], folder: str, overwrite: bool) -> None:
-    from hyperspec.engine.batch import SUMMARY_NAME, run_many
+    from hyperspec.pipeline.batch import run_many
+    from hyperspec.pipeline.summary import SUMMARY_NAME
 
     def show(row: dict[str, Any]) -> None:
         message = "" if row["status"] in ("done", "skipped") else row["message"]  # warnings are shown already

@@ -17,17 +17,14 @@ import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.core import flatten
-from dask.utils import funcname
 
-from hyperspec.engine.chunks import plan_blocks, rechunked, with_whole_axes
-from hyperspec.engine.graph import empty_meta, in_blocks
+from hyperspec.engine.chunks import plan_blocks, rechunk, with_whole_axes
+from hyperspec.engine.graph import array_in_blocks, empty_meta
 from hyperspec.engine.memory import block_bytes
 from hyperspec.engine.progress import run_here
-from hyperspec.engine.threads import single_threaded_blas
-from hyperspec.errors import HyperspecError, require
+from hyperspec.engine.tasks import BlockTask, Dims, RowFunction, plan_operands
+from hyperspec.errors import require
 from hyperspec.model import FRAME_DIMS, float_dtype, spectral_dim, units_of
-
-Dims = tuple[Hashable, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +58,7 @@ def map_spectra(
     output, as a tuple if there are several. `sizes` gives the length of each new or resized dimension. Bind
     other arguments with `functools.partial` on a module-level function.
     """
-    rows = _Rows(func, contiguous)
+    rows = RowFunction(func, contiguous)
     return map_arrays(rows, signal, *extras, core=(spectral_dim(signal),), outputs=outputs, sizes=sizes)
 
 
@@ -73,7 +70,7 @@ def map_frames(
     sizes: Mapping[str, int] | None = None,
 ) -> dict[str, xr.DataArray]:
     """As `map_spectra`, on blocks of whole images: `func` gets `(n, y, x)`."""
-    return map_arrays(_Rows(func, True), signal, *extras, core=FRAME_DIMS, outputs=outputs, sizes=sizes)
+    return map_arrays(RowFunction(func, True), signal, *extras, core=FRAME_DIMS, outputs=outputs, sizes=sizes)
 
 
 def map_arrays(
@@ -99,16 +96,18 @@ def map_arrays(
             )
     dtypes = [np.dtype(o.dtype or float_dtype(signal.dtype)) for o in outputs.values()]
     shapes = [tuple(lengths[dim] for dim in output.dims) for output in outputs.values()]
-    task = _Task(func, _operands(signal, extras, loop, core), len(loop), tuple(outputs), shapes, dtypes)
+    task = BlockTask(
+        func, plan_operands(signal, extras, loop, core), len(loop), tuple(outputs), shapes, dtypes
+    )
     variables = [array.variable for array in (signal, *extras)]
     results: Sequence[Any]
     if any(variable.chunks is not None for variable in variables):
-        results = _map_lazily(task, _chunked_alike(variables, loop, core, isinstance(func, _Rows)), loop)
+        results = _map_lazily(task, _chunk_alike(variables, loop, core, isinstance(func, RowFunction)), loop)
     else:
         results = _map_in_memory(task, variables, loop, core)
     changed = {dim for dim in core if lengths[dim] != signal.sizes[dim]}
     return {
-        name: _labelled(data, signal, (*loop, *output.dims), changed, name, output)
+        name: _label_result(data, signal, (*loop, *output.dims), changed, name, output)
         for (name, output), data in zip(outputs.items(), results, strict=True)
     }
 
@@ -129,145 +128,52 @@ def sum_blocks(
     loop = tuple(dim for dim in signal.dims if dim not in core)
     axes = tuple(loop.index(dim) for dim in over)
     shape = tuple(sizes.values())
-    operands = _operands(signal, extras, loop, core)
-    task = _Task(func, operands, len(loop), ("sum",), [shape], [np.dtype(np.float64)], summed=axes)
+    operands = plan_operands(signal, extras, loop, core)
+    task = BlockTask(func, operands, len(loop), ("sum",), [shape], [np.dtype(np.float64)], summed=axes)
     variables = [array.variable for array in (signal, *extras)]
     lazy = any(variable.chunks is not None for variable in variables)
     total: Any
     if not lazy and signal.size <= math.prod(plan_blocks(signal.shape, signal.dtype, ())):
         total = task(*(variable.values for variable in variables))[0].squeeze(axes)
     else:
-        chunked = _chunked_alike(variables, loop, core, False)
+        chunked = _chunk_alike(variables, loop, core, False)
         block = dict(zip(signal.dims, chunked[0].data.chunksize, strict=True))
         kept = [block[dim] for dim in loop if dim not in over]
         if lazy and 8 * math.prod([*kept, *shape]) > 2 * block_bytes(signal.nbytes):
             # Partial sums of large frames would fill the memory: turn, so that each tile is summed alone.
             whole = [signal.dims.index(dim) for dim in (*core, *over)]
             turned = xr.Variable(signal.dims, with_whole_axes(chunked[0].data, whole, False))
-            chunked = _chunked_alike([turned, *variables[1:]], loop, core, False)
+            chunked = _chunk_alike([turned, *variables[1:]], loop, core, False)
         (total,) = _map_lazily(task, chunked, loop)
         if axes:
             meta = empty_meta(total.ndim - len(axes), np.float64)
             options = {"concatenate": False, "split_every": 2, "dtype": np.float64, "meta": meta}
-            total = da.reduction(total, _unchanged, _add, axes, name="add", **options)
+            total = da.reduction(total, _keep_block, _add_blocks, axes, name="add", **options)
         if not lazy:
             total = total.compute(scheduler=_local_scheduler())
     dims = (*(dim for dim in loop if dim not in over), *sizes)
     changed = {dim for dim, size in sizes.items() if signal.sizes.get(dim) != size}
-    return _labelled(total, signal, dims, changed, "sum", Output())
+    return _label_result(total, signal, dims, changed, "sum", Output())
 
 
-@dataclasses.dataclass(frozen=True)
-class _Operand:
-    """How to bring one input to (loop dimensions, own dimensions)."""
-
-    order: tuple[int, ...]
-    missing: tuple[int, ...]
-
-    def arrange(self, block: Any) -> np.ndarray:
-        while isinstance(block, list):  # Dask wraps a block once for each dimension that the output lacks
-            (block,) = block
-        return np.expand_dims(np.asarray(block).transpose(self.order), self.missing)
-
-
-def _operands(signal: xr.DataArray, extras: Sequence[xr.DataArray], loop: Dims, core: Dims) -> list[_Operand]:
-    operands = []
-    for array in (signal, *extras):
-        for dim in set(array.dims) & set(signal.dims):
-            require(
-                array.sizes[dim] == signal.sizes[dim],
-                f"{array.name or 'An array'} has {array.sizes[dim]} points on {dim}, "
-                f"but signal has {signal.sizes[dim]}.",
-            )
-        own = [dim for dim in array.dims if dim not in signal.dims]
-        order = tuple(array.dims.index(dim) for dim in (*loop, *core, *own) if dim in array.dims)
-        operands.append(_Operand(order, tuple(i for i, dim in enumerate(loop) if dim not in array.dims)))
-    return operands
-
-
-@dataclasses.dataclass(frozen=True)
-class _Task:
-    """One call of the mapped function, with its results held to what was declared."""
-
-    func: Callable[..., Any]
-    operands: list[_Operand]
-    n_loop: int
-    names: tuple[str, ...]
-    shapes: list[tuple[int, ...]]
-    dtypes: list[np.dtype]
-    summed: tuple[int, ...] = ()
-
-    def __call__(self, *blocks: Any) -> tuple[np.ndarray, ...]:
-        arrays = [operand.arrange(block) for operand, block in zip(self.operands, blocks, strict=True)]
-        func = self.func
-        if isinstance(func, _Rows):
-            func = functools.partial(func, self.n_loop)
-        # A bad spectrum shows as NaN, not as a warning from a worker.
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            results = func(*arrays)
-        if isinstance(results, Mapping):
-            require(set(results) == set(self.names), f"Expected outputs {self.names}, got {tuple(results)}.")
-            results = tuple(results[name] for name in self.names)
-        results = results if isinstance(results, tuple) else (results,)
-        require(len(results) == len(self.names), f"Expected outputs {self.names}, got {len(results)} arrays.")
-        loop_shape = tuple(
-            n for axis, n in enumerate(arrays[0].shape[: self.n_loop]) if axis not in self.summed
-        )
-        declared = zip(results, self.names, self.shapes, self.dtypes, strict=True)
-        return tuple(
-            self._conform(np.asarray(r, dtype), name, loop_shape, s) for r, name, s, dtype in declared
-        )
-
-    def _conform(
-        self, result: np.ndarray, name: str, loop_shape: tuple[int, ...], shape: tuple[int, ...]
-    ) -> np.ndarray:
-        expected = (math.prod(loop_shape), *shape) if isinstance(self.func, _Rows) else loop_shape + shape
-        if result.shape != expected:
-            raise HyperspecError(f"The function returned {name!r} with shape {result.shape}, not {expected}.")
-        return np.expand_dims(result.reshape(loop_shape + shape), self.summed)
-
-    @property
-    def label(self) -> str:
-        return str(funcname(self.func.func if isinstance(self.func, _Rows) else self.func)).strip("_<>")
-
-    def single(self, *blocks: Any) -> np.ndarray:
-        return self(*blocks)[0]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Rows:
-    """Calls a function with all loop dimensions flattened into one."""
-
-    func: Callable[..., Any]
-    contiguous: bool
-
-    def __call__(self, n_loop: int, signal: np.ndarray, *extras: np.ndarray) -> Any:
-        loop_shape, count = signal.shape[:n_loop], math.prod(signal.shape[:n_loop])
-        rows = np.asarray(signal, float_dtype(signal.dtype), order="C" if self.contiguous else "K")
-        spread = [np.broadcast_to(extra, loop_shape + extra.shape[n_loop:]) for extra in extras]
-        return self.func(*(array.reshape(count, *array.shape[n_loop:]) for array in (rows, *spread)))
-
-
-def _chunked_alike(
-    variables: list[xr.Variable], loop: Dims, core: Dims, share_out: bool
-) -> list[xr.Variable]:
+def _chunk_alike(variables: list[xr.Variable], loop: Dims, core: Dims, share_out: bool) -> list[xr.Variable]:
     """Plan the blocks of the signal, and cut the other inputs to match."""
     signal = variables[0]
     whole = [signal.dims.index(dim) for dim in core]
     if signal.chunks is None:
-        data = in_blocks(signal.values, plan_blocks(signal.shape, signal.dtype, whole))
+        data = array_in_blocks(signal.values, plan_blocks(signal.shape, signal.dtype, whole))
     else:
         data = with_whole_axes(signal.data, whole, share_out)
     along = dict(zip(signal.dims, data.chunks, strict=True))
     chunked = [xr.Variable(signal.dims, data)]
     for extra in variables[1:]:
         chunks = tuple(along[dim] if dim in loop else (size,) for dim, size in extra.sizes.items())
-        data = in_blocks(extra.values, chunks) if extra.chunks is None else rechunked(extra.data, chunks)
+        data = array_in_blocks(extra.values, chunks) if extra.chunks is None else rechunk(extra.data, chunks)
         chunked.append(xr.Variable(extra.dims, data))
     return chunked
 
 
-def _map_lazily(task: _Task, variables: list[xr.Variable], loop: Dims) -> list[da.Array]:
+def _map_lazily(task: BlockTask, variables: list[xr.Variable], loop: Dims) -> list[da.Array]:
     arguments = [item for variable in variables for item in (variable.data, variable.dims)]
     new_axes = [{f"output {i}": n for i, n in enumerate(shape)} for shape in task.shapes]
     metas = [empty_meta(len(loop) + len(s), dtype) for s, dtype in zip(task.shapes, task.dtypes, strict=True)]
@@ -285,7 +191,9 @@ def _map_lazily(task: _Task, variables: list[xr.Variable], loop: Dims) -> list[d
     ]
 
 
-def _map_in_memory(task: _Task, variables: list[xr.Variable], loop: Dims, core: Dims) -> Sequence[np.ndarray]:
+def _map_in_memory(
+    task: BlockTask, variables: list[xr.Variable], loop: Dims, core: Dims
+) -> Sequence[np.ndarray]:
     signal = variables[0]
     values = [variable.values for variable in variables]
     blocks = plan_blocks(signal.shape, signal.dtype, [signal.dims.index(dim) for dim in core])
@@ -312,7 +220,7 @@ def _local_scheduler() -> Callable[..., Any]:
     return dask.threaded.get if threading.current_thread() is threading.main_thread() else dask.get
 
 
-def _labelled(
+def _label_result(
     data: Any, signal: xr.DataArray, dims: Dims, changed: set[Any], name: str, output: Output
 ) -> xr.DataArray:
     kept = set(dims) & set(signal.dims) - changed
@@ -322,11 +230,11 @@ def _labelled(
     return array.transpose(*(dim for dim in signal.dims if dim in dims), ...)
 
 
-def _unchanged(block: np.ndarray, **_: Any) -> np.ndarray:
+def _keep_block(block: np.ndarray, **_: Any) -> np.ndarray:
     return block
 
 
-def _add(blocks: Any, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
+def _add_blocks(blocks: Any, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
     parts = list(flatten(blocks)) if isinstance(blocks, list) else [blocks]
     total = functools.reduce(np.add, parts)
     return total if keepdims else total.squeeze(axis)

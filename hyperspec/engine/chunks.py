@@ -12,23 +12,20 @@ from dask.array.core import normalize_chunks, slices_from_chunks
 from dask.core import flatten
 from dask.layers import ArraySliceDep
 
-from hyperspec.engine.cluster import active_client
-from hyperspec.engine.graph import checkpoint, empty_meta, lazy_array, sliced, source_of
+from hyperspec.engine.client import active_client
+from hyperspec.engine.graph import checkpoint, empty_meta, lazy_array, source_of, split_single_block
 from hyperspec.engine.memory import block_bytes, thread_budget
-from hyperspec.model import FRAME_DIMS, find_spectral_dim
+from hyperspec.model import FRAME_DIMS
 
 Chunks = tuple[int, ...]
 
 _SMALLEST_BLOCK = 2**18  # elements; below this, scheduling costs more than it shares out
 _LARGE_ENOUGH = 2**21  # elements; merging such blocks costs more than it saves
 _MANY_BLOCKS = 2**14  # unless there are so many that planning them takes long
-_BLOCKS_WANTED = 16
-_LEAST_WINDOW_SHARE = 4
+_BLOCKS_WANTED = 16  # enough to keep the cores of a workstation busy to the end
+_LEAST_WINDOW_SHARE = 4  # a window is taken to be at least a quarter of the array that it comes from
 _MOST_HELD_BYTES = 640 * 2**20  # whatever the budget, so that memory does not grow with the data
-_STORE_CHUNK_BYTES = 2**21
-_LEAFED_BYTES = 2**27
-_MOST_BANDS = 16
-_SMALLEST_STORE_CHUNK_BYTES = 2**18
+SMALLEST_STORE_CHUNK_BYTES = 2**18  # Zarr costs about 0.5 ms a chunk
 
 
 def block_elements(shape: Sequence[int], dtype: Any) -> int:
@@ -48,7 +45,7 @@ def plan_blocks(
     sizes = [n if axis in whole else min(unit[axis] if unit else 1, n) for axis, n in enumerate(shape)]
     sizes = [max(size, 1) for size in sizes]
     target = block_elements(shape, dtype)
-    for axis in reversed(range(len(shape))):
+    for axis in reversed(range(len(shape))):  # the last axis first, which keeps a block contiguous
         sizes[axis] = max(min(shape[axis], sizes[axis] * max(target // math.prod(sizes), 1)), 1)
     return tuple(sizes)
 
@@ -59,7 +56,7 @@ def reading_chunks(dims: Sequence[Hashable], shape: Sequence[int], dtype: Any, n
     framed = all(dim in dims for dim in FRAME_DIMS)
     tiled = framed and any(native[dims.index(dim)] < shape[dims.index(dim)] for dim in FRAME_DIMS)
     # Tiles of frame groups serve both as frames and as spectra, so long as they are not merged yet.
-    if tiled and spectral and math.prod(native) * np.dtype(dtype).itemsize >= _SMALLEST_STORE_CHUNK_BYTES:
+    if tiled and spectral and math.prod(native) * np.dtype(dtype).itemsize >= SMALLEST_STORE_CHUNK_BYTES:
         return native
     return plan_blocks(shape, dtype, (), native)
 
@@ -74,50 +71,65 @@ def with_whole_axes(array: da.Array, whole: Sequence[int], share_out: bool, held
     """
     shape, dtype = array.shape, array.dtype
     source = source_of(array)
+    # `merged` joins the pieces that the array comes in, and `free` is the best plan if those did not matter.
     merged = plan_blocks(shape, dtype, whole, source.native if source else array.chunksize)
     free = plan_blocks(shape, dtype, whole)
     # A window of a very large array keeps that array's large blocks.
     limit = max(2 * _most_elements((_LEAST_WINDOW_SHARE, *shape), dtype), math.prod(free))
-    if all(array.numblocks[axis] == 1 for axis in whole):
+    if all(array.numblocks[axis] == 1 for axis in whole):  # only the size of the blocks may be wrong
         size = math.prod(array.chunksize)
         if size > limit or (share_out and size > 4 * math.prod(free)):
             return array.rechunk(free, method="tasks")
         many = array.npartitions > _MANY_BLOCKS
-        if size >= (math.prod(free) / 2 if many else min(math.prod(free) / 4, _LARGE_ENOUGH)):
+        large_enough = math.prod(free) / 2 if many else min(math.prod(free) / 4, _LARGE_ENOUGH)
+        if size >= large_enough:
             return array
     if math.prod(merged) <= limit:
-        return rechunked(array, merged if source else tuple(map(_joined, array.chunks, merged)))
-    grouped = rechunked(array, _grouped(array))
+        return rechunk(array, merged if source else tuple(map(_join_neighbours, array.chunks, merged)))
+    grouped = rechunk(array, grouped_chunks(array))
     if held and active_client() is None and array.nbytes <= min(_MOST_HELD_BYTES, thread_budget() // 2):
-        return _gathered(grouped, free)
+        return _turn_in_memory(grouped, free)
     return checkpoint(grouped, chunks=free)
 
 
-def _gathered(array: da.Array, chunks: Chunks) -> da.Array:
+def checkpoint_for_cube(array: xr.DataArray, cube: xr.DataArray, label: str) -> xr.DataArray:
+    """A checkpoint that the blocks of `cube` will need, such as a fit for each pixel.
+
+    It is cut as the cube is. A task that cut it afterwards might run last, and keep every block waiting.
+    """
+    if cube.chunks is not None:
+        chunks = tuple(cube.variable.chunksizes.get(dim, -1) for dim in array.dims)
+        array = array.copy(data=rechunk(array.data, chunks))
+    return checkpoint(array, label)
+
+
+def _turn_in_memory(array: da.Array, chunks: Chunks) -> da.Array:
     """The array in other blocks, each copied straight from all the old ones. Dask's rechunk copies twice."""
     blocks = normalize_chunks(chunks, array.shape)
-    gather = functools.partial(_gather, places=slices_from_chunks(array.chunks))
+    gather = functools.partial(_gather_block, places=slices_from_chunks(array.chunks))
     axes, old = tuple(range(array.ndim)), tuple(range(array.ndim, 2 * array.ndim))
     options = {"meta": empty_meta(array.ndim, array.dtype), "align_arrays": False, "token": "gather"}
     new_axes = dict(enumerate(blocks))
     return da.blockwise(gather, axes, array, old, ArraySliceDep(blocks), axes, new_axes=new_axes, **options)
 
 
-def _gather(nested: list[Any], region: tuple[slice, ...], places: list[tuple[slice, ...]]) -> np.ndarray:
+def _gather_block(
+    nested: list[Any], region: tuple[slice, ...], places: list[tuple[slice, ...]]
+) -> np.ndarray:
     blocks = list(flatten(nested))
     out = np.empty([axis.stop - axis.start for axis in region], blocks[0].dtype)
     for block, place in zip(blocks, places, strict=True):
-        out[_within(region, place)] = block[_within(place, region)]
+        out[_overlap(region, place)] = block[_overlap(place, region)]
     return out
 
 
-def _within(box: tuple[slice, ...], other: tuple[slice, ...]) -> tuple[slice, ...]:
+def _overlap(box: tuple[slice, ...], other: tuple[slice, ...]) -> tuple[slice, ...]:
     """The part of `box` that `other` covers, counted from its own corner."""
     pairs = zip(box, other, strict=True)
     return tuple(slice(max(b.start - a.start, 0), max(b.stop - a.start, 0)) for a, b in pairs)
 
 
-def _joined(sizes: Chunks, most: int) -> Chunks:
+def _join_neighbours(sizes: Chunks, most: int) -> Chunks:
     """Neighbours joined up to a length of `most`. No block is cut, which would cost further tasks."""
     joined = [0]
     for size in sizes:
@@ -127,7 +139,7 @@ def _joined(sizes: Chunks, most: int) -> Chunks:
     return tuple(joined)
 
 
-def rechunked(array: da.Array, chunks: Any) -> da.Array:
+def rechunk(array: da.Array, chunks: Any) -> da.Array:
     """The array in other blocks, read that way from its file where it comes straight from one."""
     wanted = normalize_chunks(chunks, array.shape)
     if wanted == array.chunks:
@@ -138,56 +150,10 @@ def rechunked(array: da.Array, chunks: Any) -> da.Array:
             source.read, array.shape, array.dtype, wanted, source.native, source.token, source.places
         )
     if array.npartitions == 1 and array.nbytes <= block_bytes():
-        return sliced(array, wanted)
+        return split_single_block(array, wanted)
     return array.rechunk(wanted, method="tasks")
 
 
-def _is_good_size(array: da.Array) -> bool:
-    target = block_elements(array.shape, array.dtype)
-    return target // 4 <= math.prod(array.chunksize) <= 2 * target
-
-
-def _grouped(array: da.Array) -> Chunks:
+def grouped_chunks(array: da.Array) -> Chunks:
+    """Blocks of a good size that are whole multiples of the array's own."""
     return plan_blocks(array.shape, array.dtype, (), array.chunksize)
-
-
-def plan_store(variable: xr.Variable, dim: str | None = None) -> tuple[da.Array, Chunks]:
-    """A lazy variable in regular blocks, and Zarr chunks that divide them, so that each has one writer.
-
-    A group of frames is cut into bands of rows. The store then gives a frame, or a spectrum, by reading a
-    small share of it, and later steps get whole spectra by merging chunks. For the same reason, blocks of
-    whole spectra in a large map are cut along the spectral axis.
-    """
-    array = variable.data
-    blocks = array.chunksize if _is_good_size(array) else _grouped(array)
-    array = rechunked(array, blocks)
-    dim = find_spectral_dim(variable) or dim
-    spectral = variable.dims.index(dim) if dim in variable.dims else None
-    chunks = list(blocks)
-    allowed = _STORE_CHUNK_BYTES
-    if spectral is not None and _hides_frames(variable, spectral, blocks):
-        bands = min(math.ceil(math.prod(blocks) * array.dtype.itemsize / allowed), _MOST_BANDS)
-        chunks[spectral] = max(math.ceil(blocks[spectral] / bands), 64 if spectral == array.ndim - 1 else 1)
-    elif spectral is not None:
-        tile_allowed = block_bytes() * 1.5 * blocks[spectral] / array.shape[spectral]
-        allowed = int(min(allowed, max(tile_allowed, _SMALLEST_STORE_CHUNK_BYTES)))
-    for axis in range(array.ndim):
-        excess = math.prod(chunks) * array.dtype.itemsize / allowed
-        if axis != spectral and excess > 1:
-            wanted = math.ceil(chunks[axis] / math.ceil(excess))
-            chunks[axis] = divisor_near(chunks[axis], wanted, exact=array.numblocks[axis] > 1)
-    return array, tuple(chunks)
-
-
-def _hides_frames(variable: xr.Variable, spectral: int, blocks: Chunks) -> bool:
-    """Whether chunks of whole spectra would make a large cube slow to leaf through."""
-    framed = all(dim in variable.dims for dim in FRAME_DIMS)
-    return framed and blocks[spectral] == variable.shape[spectral] > 64 and variable.nbytes > _LEAFED_BYTES
-
-
-def divisor_near(size: int, wanted: int, exact: bool) -> int:
-    """A chunk length near `wanted`; with `exact`, one that divides `size`."""
-    if not exact:
-        return wanted
-    divisors = [n for low in range(1, math.isqrt(size) + 1) if size % low == 0 for n in (low, size // low)]
-    return min((n for n in divisors if 2 * n > wanted), key=lambda n: abs(math.log(n / wanted)))

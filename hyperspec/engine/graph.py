@@ -1,4 +1,4 @@
-"""Two kinds of marked layer in a Dask graph: arrays read from files, and checkpoints."""
+"""Marked layers in a Dask graph (sources, checkpoints and watches), and arrays that take few tasks."""
 
 import dataclasses
 import functools
@@ -18,7 +18,7 @@ from dask.layers import ArraySliceDep
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
-from hyperspec.engine.places import Place
+from hyperspec.places import Place
 
 Reader = Callable[[tuple[slice, ...]], np.ndarray]
 """Returns one block of an array. It is pickled into the graph, so it holds paths and never open files."""
@@ -26,12 +26,15 @@ Reader = Callable[[tuple[slice, ...]], np.ndarray]
 Labelled = TypeVar("Labelled", xr.DataArray, da.Array)
 
 _MARK = "hyperspec"
-_HASHED_BYTES = 64 * 2**20
+_HASHED_BYTES = 64 * 2**20  # hashing more takes longer than a resumed run could save
+# How Dask and xarray name the layers that read no file.
 _MADE_IN_MEMORY = ("array-", "xarray-", "full", "zeros", "ones", "arange-", "linspace-", "empty")
 
 
 @dataclasses.dataclass(frozen=True)
 class Source:
+    """Marks an array that comes straight from files. See `lazy_array`."""
+
     read: Reader
     native: tuple[int, ...]
     token: str
@@ -60,7 +63,15 @@ class Checkpoint:
 
     @property
     def is_turn(self) -> bool:
+        """Whether it is read back in other blocks than it is written in."""
         return self.chunks != self.written_chunks
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """Marks a layer that only looks at the blocks of the array `watched_name`."""
+
+    watched_name: str
 
 
 def lazy_array(
@@ -81,10 +92,10 @@ def lazy_array(
     name = f"read-{tokenize(token, blocks)}"
     graph = HighLevelGraph.from_collections(name, reading_layer(name, read, blocks))
     array = da.Array(graph, name, blocks, meta=empty_meta(len(shape), dtype))
-    return _marked(array, Source(read, native, token, places))
+    return _with_mark(array, Source(read, native, token, places))
 
 
-def in_blocks(values: np.ndarray, chunks: Any) -> da.Array:
+def array_in_blocks(values: np.ndarray, chunks: Any) -> da.Array:
     """An array in memory as blocks. `from_array` would copy and hash a whole cube."""
     if values.nbytes <= 2**20:
         return da.from_array(values, chunks=chunks)
@@ -96,11 +107,12 @@ def in_blocks(values: np.ndarray, chunks: Any) -> da.Array:
 
 
 def reading_layer(name: str, read: Reader, chunks: tuple[tuple[int, ...], ...]) -> Layer:
+    """A layer that calls `read` with the slices of each block, and fuses with the work after it."""
     axes = tuple(range(len(chunks)))
     return blockwise(read, name, axes, ArraySliceDep(chunks), axes, numblocks={}, _data_producer=True)
 
 
-def sliced(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+def split_single_block(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     """An array of one block, cut up by one task a block, where Dask's rechunk takes two."""
     name, whole = f"slice-{tokenize(array.name, chunks)}", TaskRef((array.name, *[0] * array.ndim))
     places = zip(np.ndindex(*map(len, chunks)), slices_from_chunks(chunks), strict=True)
@@ -109,7 +121,7 @@ def sliced(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     return da.Array(graph, name, chunks, meta=empty_meta(array.ndim, array.dtype))
 
 
-def picked(array: xr.DataArray, dim: str, indices: np.ndarray) -> xr.DataArray:
+def take_points(array: xr.DataArray, dim: str, indices: np.ndarray) -> xr.DataArray:
     """`isel` at a few ascending indices, into one block along `dim` and by one task for each block."""
     if array.chunks is None:
         return array.isel({dim: indices})
@@ -135,6 +147,7 @@ def _pick(offsets: list[list[int]], axis: int, *blocks: np.ndarray) -> np.ndarra
 
 
 def is_lazy(ds: xr.Dataset) -> bool:
+    """Whether any variable is still to be computed."""
     return any(variable.chunks is not None for variable in ds.variables.values())
 
 
@@ -159,29 +172,51 @@ def checkpoint(
 
     Left to itself, Dask keeps every block in memory until that pass is over. `save` computes the marked array
     first, into a scratch store, and then streams the blocks again. A `late` one is needed by small results
-    alone, so it is computed along with the cube. The values are unchanged, and so is an array in memory.
+    alone, so it may be computed along with the cube. With `chunks`, it is read back in those blocks: a turn.
+    The values are unchanged, and so is an array in memory.
     """
     if isinstance(array, xr.DataArray):
         return array if array.chunks is None else array.copy(data=checkpoint(array.data, label, late=late))
     readable = array if chunks is None else array.rechunk(chunks, method="tasks")
     name = f"checkpoint-{tokenize(readable.name, late)}"
     axes = tuple(range(array.ndim))
-    marked = da.blockwise(_same, axes, readable, axes, name=name, meta=empty_meta(array.ndim, array.dtype))
-    return _marked(
+    marked = da.blockwise(
+        _pass_through, axes, readable, axes, name=name, meta=empty_meta(array.ndim, array.dtype)
+    )
+    return _with_mark(
         marked, Checkpoint(name, marked.chunks, array.name, array.chunks, array.dtype, label, late)
     )
 
 
-def checkpoints_in(graph: HighLevelGraph, names: Iterable[str]) -> list[Checkpoint]:
-    """The checkpoints that these layers depend on, in an order that is the same in every process."""
+def watch(array: da.Array, look: Callable[[np.ndarray], np.ndarray]) -> da.Array:
+    """The array with each block passed through `look`, which returns it unchanged."""
+    axes, meta = tuple(range(array.ndim)), empty_meta(array.ndim, array.dtype)
+    return _with_mark(da.blockwise(look, axes, array, axes, token="watch", meta=meta), Watch(array.name))
+
+
+def without_watch(array: da.Array) -> da.Array:
+    """Undo `watch`, if it was the last thing done to the array."""
+    mark = _mark_of(array.dask.layers[array.name])
+    if not isinstance(mark, Watch):
+        return array
+    return array_in_graph(array.dask, mark.watched_name, array.chunks, array.dtype)
+
+
+def checkpoints_in(graph: HighLevelGraph, names: Iterable[str], nearest: bool = False) -> list[Checkpoint]:
+    """The checkpoints that these layers depend on, in an order that is the same in every process.
+
+    With `nearest`, those that they reach only through another checkpoint are left out.
+    """
     found, seen, waiting = [], set(), list(names)
     while waiting:
         name = waiting.pop()
         if name not in seen:
             seen.add(name)
-            waiting.extend(sorted(graph.dependencies[name]))
-            if isinstance(mark := _mark_of(graph.layers[name]), Checkpoint):
+            mark = _mark_of(graph.layers[name])
+            if isinstance(mark, Checkpoint):
                 found.append(mark)
+            if not (nearest and isinstance(mark, Checkpoint)):
+                waiting.extend(sorted(graph.dependencies[name]))
     return found
 
 
@@ -190,16 +225,19 @@ def with_layers(graph: HighLevelGraph, layers: Mapping[str, Layer]) -> HighLevel
     return HighLevelGraph({**graph.layers, **layers}, {**graph.dependencies, **{n: set() for n in layers}})
 
 
-def array_in(graph: HighLevelGraph, name: str, chunks: tuple[tuple[int, ...], ...], dtype: Any) -> da.Array:
+def array_in_graph(
+    graph: HighLevelGraph, name: str, chunks: tuple[tuple[int, ...], ...], dtype: Any
+) -> da.Array:
     """The array of this name in a graph."""
     return da.Array(graph.cull_layers([name]), name, chunks, meta=empty_meta(len(chunks), dtype))
 
 
 def empty_meta(ndim: int, dtype: Any) -> np.ndarray:
+    """Tells Dask the type of a result, which it would otherwise find by a trial call."""
     return np.empty((0,) * ndim, dtype)
 
 
-def _marked(array: da.Array, mark: Source | Checkpoint) -> da.Array:
+def _with_mark(array: da.Array, mark: Source | Checkpoint | Watch) -> da.Array:
     array.dask.layers[array.name].collection_annotations[_MARK] = mark
     return array
 
@@ -208,5 +246,5 @@ def _mark_of(layer: Layer) -> object:
     return (layer.collection_annotations or {}).get(_MARK)
 
 
-def _same(block: np.ndarray) -> np.ndarray:
+def _pass_through(block: np.ndarray) -> np.ndarray:
     return block

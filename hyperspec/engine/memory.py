@@ -14,7 +14,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from hyperspec.engine.cluster import active_client
+from hyperspec.engine.client import active_client
 from hyperspec.errors import HyperspecError, require
 
 _LARGEST_BLOCK = 32 * 2**20  # larger blocks are no faster

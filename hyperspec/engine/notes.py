@@ -12,7 +12,7 @@ _lists: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("
 
 
 @contextlib.contextmanager
-def noted_warnings() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[str]]:
     """The text of each `HyperspecWarning` in this context. They are still shown.
 
     Python's warning settings are global, so threads must start from a copy of a context that is in here.
@@ -20,14 +20,14 @@ def noted_warnings() -> Iterator[list[str]]:
     outer, notes = _lists.get(), list[str]()
     token = _lists.set((*outer, notes))
     try:
-        with contextlib.nullcontext() if outer else _noting():
+        with contextlib.nullcontext() if outer else _intercept_warnings():
             yield notes
     finally:
         _lists.reset(token)
 
 
 @contextlib.contextmanager
-def _noting() -> Iterator[None]:
+def _intercept_warnings() -> Iterator[None]:
     show = warnings.showwarning
 
     def note(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:

@@ -11,9 +11,12 @@ import dask
 import dask.threaded
 from dask.callbacks import Callback
 
-from hyperspec.engine.cluster import active_client, compute_on_cluster
+from hyperspec.engine.client import active_client, compute_on_cluster
 from hyperspec.engine.memory import local_threads
+from hyperspec.engine.progress_bar import ProgressBar, is_watched
 from hyperspec.engine.threads import single_threaded_blas
+
+_QUIET_SECONDS = 1.0  # a shorter pass shows no bar in a notebook or a script
 
 Listener = Callable[[str, float], None]
 """Called with the name of the current pass and its finished share. An exception from it stops the run."""
@@ -36,15 +39,15 @@ def compute(collections: Sequence[Any], label: str, here: bool = False) -> tuple
 
     With `here`, the data is in this process and stays there, even beside a cluster.
     """
-    report = functools.partial(_listener.get() or _ignore, label)
-    report(0.0)
-    if not here and (client := active_client()) is not None:
-        results = compute_on_cluster(client, collections, report)
-    else:
-        callbacks = [*Callback.active, _TaskCounter(report)._callback]
-        with single_threaded_blas(), _own_threads(collections, here) as options:
-            results = dask.compute(*collections, callbacks=callbacks, **options)
-    report(1.0)
+    with _reporting(label) as report:
+        report(0.0)
+        if not here and (client := active_client()) is not None:
+            results = compute_on_cluster(client, collections, report)
+        else:
+            callbacks = [*Callback.active, _TaskCounter(report)._callback]
+            with single_threaded_blas(), _own_threads(collections, here) as options:
+                results = dask.compute(*collections, callbacks=callbacks, **options)
+        report(1.0)
     return results
 
 
@@ -54,14 +57,23 @@ def run_here(tasks: Sequence[Callable[[], None]], label: str) -> None:
     if threading.current_thread() is not threading.main_thread() and _listener.get() is None:
         dask.get(graph, list(graph))
         return
-    counter = _TaskCounter(functools.partial(_listener.get() or _ignore, label))
-    options = {"callbacks": [counter._callback], "num_workers": local_threads()}
-    # Without the listener, work that a task starts stays on its thread.
-    contextvars.Context().run(dask.threaded.get, graph, list(graph), **options)
+    with _reporting(label) as report:
+        options = {"callbacks": [_TaskCounter(report)._callback], "num_workers": local_threads()}
+        # Without the listener, work that a task starts stays on its thread.
+        contextvars.Context().run(dask.threaded.get, graph, list(graph), **options)
 
 
-def _ignore(label: str, share: float) -> None:
-    pass
+@contextlib.contextmanager
+def _reporting(label: str) -> Iterator[Callable[[float], None]]:
+    """Where the shares of a pass go: to the listener, or else to a bar if a person is waiting for it."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if (listener := _listener.get()) is not None:
+        yield functools.partial(listener, label)
+    elif on_main_thread and dask.config.get("hyperspec.progress", True) and is_watched():
+        with contextlib.closing(ProgressBar(terminal=True, delay=_QUIET_SECONDS)) as bar:
+            yield functools.partial(bar, label)
+    else:
+        yield lambda share: None
 
 
 @contextlib.contextmanager
@@ -80,6 +92,8 @@ def _own_threads(collections: Sequence[Any], here: bool) -> Iterator[dict[str, A
 
 
 class _TaskCounter(Callback):
+    """Reports the share of finished tasks of a local scheduler."""
+
     def __init__(self, report: Callable[[float], None]) -> None:
         super().__init__()
         self.report = report

@@ -1,20 +1,10 @@
-"""Reading and writing files."""
+"""Reading and writing files. It imports `store`, `curves` and all below them, and no step.
 
-from typing import TYPE_CHECKING, Any
+From the bottom up: `text` and `containers` get numbers out of bytes, `assembly` makes datasets of them, and
+`formats` holds a reader for each format. `sniffing` picks the reader from those in `registry`. Start reading
+at `opening` and `saving`.
+"""
 
-from hyperspec.io.opening import open_dataset, open_datatree
-from hyperspec.io.registry import register_reader
-from hyperspec.io.saving import save
+import lazy_loader
 
-if TYPE_CHECKING:
-    from hyperspec.io.cycler import open_cycler_log
-
-__all__ = ["open_cycler_log", "open_dataset", "open_datatree", "register_reader", "save"]
-
-
-def __getattr__(name: str) -> Any:
-    if name != "open_cycler_log":  # loaded on use, which keeps start-up short
-        raise AttributeError(f"module 'hyperspec.io' has no attribute {name!r}")
-    from hyperspec.io.cycler import open_cycler_log
-
-    return open_cycler_log
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

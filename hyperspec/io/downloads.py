@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from hyperspec.engine.places import DOWNLOADS, Place
-from hyperspec.engine.reading import is_whole_store
 from hyperspec.errors import require
+from hyperspec.places import DOWNLOADS, Place
+from hyperspec.store.opening import is_whole_store
 
 _removals: contextvars.ContextVar[contextlib.ExitStack | None] = contextvars.ContextVar(
     "removals", default=None

@@ -7,20 +7,20 @@ from typing import Any
 
 import xarray as xr
 
-from hyperspec.engine.output import is_store
 from hyperspec.errors import require, suggest
-from hyperspec.io import measurements
 from hyperspec.io.archives import unpacked
-from hyperspec.io.axes import ascending, with_axis
+from hyperspec.io.assembly import measurements
+from hyperspec.io.assembly.axes import ascending, with_axis
+from hyperspec.io.assembly.measurements import node_name
+from hyperspec.io.assembly.names import unique_labels
 from hyperspec.io.downloads import fetched
-from hyperspec.io.measurements import node_name
-from hyperspec.io.names import unique_labels
 from hyperspec.io.registry import load_reader
 from hyperspec.io.sniffing import choose_reader
 from hyperspec.io.sources import list_files
 from hyperspec.io.trees import open_regions
 from hyperspec.model import as_dataset
 from hyperspec.provenance import input_paths, is_url, note_input, without_credentials
+from hyperspec.store.opening import is_whole_store
 
 _COMMON_OPTIONS = ("format", "axis", "axis_units", "flat", "dark", "energy_tolerance")
 _SHARED_WITH_FLATS = ("energies", "skip_bad", "storage_options")
@@ -105,7 +105,7 @@ def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: 
     for name, ds in regions.items():
         ds = with_axis(ds, axis, axis_units)
         if flat is not None or dark is not None:
-            from hyperspec.io.flats import attach
+            from hyperspec.io.assembly.flats import attach
 
             ds = attach(ds, flats, darks, energy_tolerance)
         opened[name] = ds = ds if used_format in _SAVED_FORMATS else ascending(ds)
@@ -176,7 +176,7 @@ def _store_location(source: Any, format: str | None) -> str | None:
         path
         and os.path.isdir(path)
         and format in (None, "zarr")
-        and (is_store(path) or path.suffix == ".zarr")
+        and (is_whole_store(path) or path.suffix == ".zarr")
     ):
         return str(path)
     require(format != "zarr", f"{source} is not a Zarr store. Check the path, or leave out format=.")

@@ -20,21 +20,46 @@ from pathlib import Path
 from typing import Any
 
 from hyperspec.errors import require, suggest, warn
-from hyperspec.io import stacks, vendor
 
 # Format name to module. The first that recognises a file wins, so stacks come before what lies beside them.
 READERS = {
-    "stxm": "hyperspec.io.stxm",
-    "xradia": "hyperspec.io.xradia",
-    "tiff": "hyperspec.io.tiff",
-    **stacks.READERS,
-    "netcdf": "hyperspec.io.netcdf",
-    **vendor.READERS,
-    "xdi": "hyperspec.io.xdi",
-    "xlsx": "hyperspec.io.tables.workbook",
-    "witec_text": "hyperspec.io.tables.witec",
-    "xsp": "hyperspec.io.xsp",
-    "text": "hyperspec.io.columns",
+    "stxm": "formats.stacks.stxm",
+    "xradia": "formats.stacks.xradia",
+    "tiff": "formats.stacks.tiff",
+    "mistral": "formats.stacks.mistral",
+    "fxi": "formats.stacks.fxi",
+    "exchange": "formats.stacks.exchange",
+    "nxstxm": "formats.stacks.nxstxm",
+    "ncb": "formats.stacks.ncb",
+    "mrc": "formats.stacks.mrc",
+    "hdf5": "formats.stacks.any_hdf5",
+    "export": "export.reading",
+    "netcdf": "formats.netcdf",
+    "wdf": "formats.optical.wdf",
+    "wip": "formats.optical.wip",
+    "witec_mat": "formats.optical.witec_mat",
+    "labspec_xml": "formats.optical.labspec_xml",
+    "opus": "formats.optical.opus",
+    "omnic": "formats.optical.omnic",
+    "shimadzu": "formats.optical.shimadzu",
+    "jcamp": "formats.optical.jcamp",
+    "xrdml": "formats.xrd.xrdml",
+    "ras": "formats.xrd.ras",
+    "rasx": "formats.xrd.rasx",
+    "brml": "formats.xrd.brml",
+    "uxd": "formats.xrd.uxd",
+    "bruker_raw": "formats.xrd.bruker_raw",
+    "vamas": "formats.xps.vamas",
+    "specs": "formats.xps.specs",
+    "casa": "formats.xps.casa",
+    "avantage": "formats.xps.avantage",
+    "spc": "formats.optical.spc",  # has no signature, so it comes after the formats that do
+    "closed": "formats.closed",
+    "xdi": "formats.tables.xdi",
+    "xlsx": "formats.tables.workbook",
+    "witec_text": "formats.tables.witec",
+    "xsp": "formats.tables.xsp",
+    "text": "formats.tables.columns",
 }
 FORMATS = ("zarr", *READERS)
 ENTRY_POINT_GROUP = "hyperspec.readers"
@@ -91,7 +116,7 @@ def only_file(paths: Sequence[Path], kind: str) -> Path:
 
 @functools.cache
 def _built_in(name: str) -> Reader:
-    return _as_reader(name, importlib.import_module(READERS[name]))
+    return _as_reader(name, importlib.import_module(f"hyperspec.io.{READERS[name]}"))
 
 
 @functools.cache

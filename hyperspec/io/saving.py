@@ -7,11 +7,14 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from hyperspec.engine.output import save_zarr, writing
-from hyperspec.engine.places import Place
 from hyperspec.errors import require, suggest
 from hyperspec.model import as_dataset, find_spectral_dim
+from hyperspec.places import Place
 from hyperspec.provenance import is_url, without_credentials
+from hyperspec.store.destination import Destination, claim_output
+from hyperspec.store.identity import files_behind
+from hyperspec.store.storable import require_text_names
+from hyperspec.store.writing import Tally
 
 SUFFIXES = (".zarr", ".nc", ".csv", ".json", ".tif", ".tiff")
 
@@ -49,30 +52,41 @@ def save(
         ds = ds if find_spectral_dim(ds) else ds.to_dataset()  # a map keeps its name in headings
     ds = as_dataset(ds)
     names = _checked_names(ds, variables)
-    require(whole or any(v.size for v in ds.data_vars.values()), "The dataset holds no values to export.")
     if whole and names:
         ds = ds[names]
-    if suffix == ".zarr":
-        save_zarr(ds, path, overwrite, storage_options)
-    elif storage_options:
-        with writing(Place.at(path, storage_options), overwrite):  # whose options the writer then finds
-            save(ds, path, overwrite, variables=variables, layout=layout)
-    elif suffix == ".nc":
-        from hyperspec.io.netcdf import save_netcdf
+    output = Place.at(path, storage_options) if storage_options else path
+    with claim_output(output, overwrite, files_behind(ds)) as destination:
+        write_result(ds, destination, names, layout)
 
-        save_netcdf(ds, path, overwrite)
+
+def write_result(
+    ds: xr.Dataset, destination: Destination, variables: list[str] | None = None, layout: str | None = None
+) -> dict[str, Tally]:
+    """Write to an output that is claimed already. Only a Zarr store gives tallies."""
+    suffix = output_suffix(destination.name)
+    require_text_names(ds)
+    if suffix == ".zarr":
+        return destination.write_zarr(ds)
+    has_values = any(variable.size for variable in ds.data_vars.values())
+    require(suffix == ".nc" or has_values, "The dataset holds no values to export.")
+    # Each writer is loaded on use, which keeps start-up short.
+    if suffix == ".nc":
+        from hyperspec.io.formats.netcdf import save_netcdf
+
+        save_netcdf(ds, destination)
     elif suffix == ".csv":
         from hyperspec.io.export.tables import save_csv
 
-        save_csv(ds, path, overwrite, layout, names)
+        save_csv(ds, destination, layout, variables)
     elif suffix == ".json":
         from hyperspec.io.export.document import save_json
 
-        save_json(ds, path, overwrite, names)
+        save_json(ds, destination, variables)
     else:
         from hyperspec.io.export.imagej import save_tiff
 
-        save_tiff(ds, path, overwrite, names)
+        save_tiff(ds, destination, variables)
+    return {}
 
 
 def output_suffix(path: str | os.PathLike[str]) -> str:

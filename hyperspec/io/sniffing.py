@@ -60,7 +60,7 @@ def _most_numerous(found: tuple[Reader, list[Path]], files: Sequence[Path]) -> t
 
 
 def _advice(file: Path) -> str:
-    from hyperspec.io.text import decode, is_text
+    from hyperspec.io.text.decoding import decode, is_text
 
     if file.suffix.lower() == ".xim":
         return "Open the .hdr file beside it."

@@ -7,11 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from hyperspec.engine.output import save_zarr, staged
-from hyperspec.engine.places import Place
-from hyperspec.engine.reading import open_store
 from hyperspec.errors import require
+from hyperspec.places import Place
 from hyperspec.provenance import input_paths, is_url
+from hyperspec.store.destination import claim_output, staged_file
+from hyperspec.store.opening import open_store
 
 _REGIONS = "hyperspec_regions"
 
@@ -22,10 +22,11 @@ def save_regions(regions: Mapping[str, xr.Dataset], path: str | os.PathLike[str]
 
     require(not is_url(path), "A store of several regions needs a local path. Or pick one with region=.")
     groups = {f"region_{number}": name for number, name in enumerate(regions)}
-    with staged(path, overwrite, [file for ds in regions.values() for file in input_paths(ds)]) as store:
+    with staged_file(path, overwrite, [file for ds in regions.values() for file in input_paths(ds)]) as store:
         store.mkdir()
         for group, name in groups.items():
-            save_zarr(regions[name], store / group)
+            with claim_output(store / group, False) as destination:
+                destination.write_zarr(regions[name])
         zarr.open_group(store, mode="a", zarr_format=3).attrs[_REGIONS] = list(regions)
         with warnings.catch_warnings(action="ignore"):  # that the specification lacks consolidation
             zarr.consolidate_metadata(store)

@@ -1,14 +1,20 @@
-"""The labelled layer. Each subject's `__all__` is public as `hyperspec.<name>`."""
+"""The steps: functions from a labelled dataset to a labelled dataset, in a package for each subject.
+
+A subject imports `common`, `io`, `curves` and `kernels`, the names in `engine` and `store` themselves, and
+of another subject only its public steps. `registry` says what a step is, and `arguments` checks its call.
+"""
 
 _NAMES = (
     "txm",
+    "edges",
+    "maps",
     "spectra",
     "peaks",
     "series",
     "background",
-    "chemistry",
     "mixtures",
     "decomposition",
-    "quantities",
+    "xrd",
+    "xps",
 )
 SUBJECTS = tuple(f"{__name__}.{name}" for name in _NAMES)

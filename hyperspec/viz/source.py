@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 
 from hyperspec.engine.graph import source_of
-from hyperspec.engine.stages import settle
 from hyperspec.errors import HyperspecError
 from hyperspec.provenance import history
+from hyperspec.store.stages import settle
 from hyperspec.viz.contents import Contents, Layer
 from hyperspec.viz.fits import UNMIXING_VARIABLES, fit_variables, has_compounds, has_model, spectrum_parts
 from hyperspec.viz.style import categories

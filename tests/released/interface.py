@@ -13,7 +13,7 @@ import click
 import hyperspec
 from hyperspec import cli
 from hyperspec.io import registry
-from tests.contract.test_contract import CASES
+from tests.steps.contract.test_contract import CASES
 
 SIMULATORS = ("background", "electrode", "mixtures", "particles", "powder", "prisma", "xps")
 SINGLE_NAMES = (

@@ -2,32 +2,30 @@
 
 import json
 import math
-import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.output import staged
 from hyperspec.io.export.cells import spelled, units_in_cells
-from hyperspec.io.export.selection import fetch, finished, spectra_among, warn_left_out
-from hyperspec.provenance import history, input_paths, plain, stamped
+from hyperspec.io.export.selection import compute_variables, fetch, spectra_among, warn_left_out
+from hyperspec.provenance import as_json, history, with_provenance
+from hyperspec.store.destination import Destination
 
 _MOST_SPECTRAL_VALUES = 10**6
 _VALUES_AT_ONCE = 2**19
 
 
-def save_json(
-    ds: xr.Dataset, path: str | os.PathLike[str], overwrite: bool, variables: list[str] | None
-) -> None:
+def save_json(ds: xr.Dataset, destination: Destination, variables: list[str] | None) -> None:
     names = variables or list(map(str, ds.data_vars))
     left = [name for name in spectra_among(ds, names) if ds[name].size > _MOST_SPECTRAL_VALUES]
     if variables or left == names:
         left = []
     names = [name for name in names if name not in left]
-    with staged(path, overwrite, input_paths(ds)) as file, finished(ds, names, file.parent) as ready:
-        attrs = dict(stamped(ds).attrs)
+    ready = compute_variables(ds, names, destination)
+    with destination.staged_file() as file:
+        attrs = dict(with_provenance(ds).attrs)
         recipe = json.loads(attrs.pop("hyperspec_recipe"))
         head = {
             "steps": history(ds),
@@ -42,13 +40,15 @@ def save_json(
             stream.write(",\n")
             stream.writelines(_group("data_vars", ready.data_vars))
             stream.write("\n}\n")
-    warn_left_out(path, left, "Large spectra are written only when variables= (--variable) names them.")
+    warn_left_out(
+        destination.name, left, "Large spectra are written only when variables= (--variable) names them."
+    )
 
 
 def _strict(value: Any) -> str:
     """JSON has no infinity, and an open bound is not a missing one: parameters spell it out."""
     spelling = {"NaN": None, "Infinity": "inf", "-Infinity": "-inf"}
-    return json.dumps(json.loads(json.dumps(plain(value)), parse_constant=spelling.get))
+    return json.dumps(json.loads(json.dumps(as_json(value)), parse_constant=spelling.get))
 
 
 def _group(key: str, arrays: Mapping[Any, xr.DataArray]) -> Iterator[str]:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -11,21 +10,25 @@ import numpy as np
 import tifffile
 import xarray as xr
 
-from hyperspec.engine.output import staged
 from hyperspec.errors import require, warn
 from hyperspec.io.export.cells import spelled, units_in_cells
-from hyperspec.io.export.selection import fetch, finished, offered, regions, spectra_among, warn_left_out
-from hyperspec.io.units import MICROMETRES
+from hyperspec.io.export.selection import (
+    compute_variables,
+    fetch,
+    offered,
+    regions,
+    spectra_among,
+    warn_left_out,
+)
 from hyperspec.model import FRAME_DIMS
-from hyperspec.provenance import input_paths
+from hyperspec.store.destination import Destination
+from hyperspec.units import MICROMETRES
 
 _VALUES_AT_ONCE = 2**24
 _UNEVEN = 0.25  # of a pixel: stages report positions with some jitter
 
 
-def save_tiff(
-    ds: xr.Dataset, path: str | os.PathLike[str], overwrite: bool, variables: list[str] | None
-) -> None:
+def save_tiff(ds: xr.Dataset, destination: Destination, variables: list[str] | None) -> None:
     asked = variables or offered(ds)
     images = [n for n in asked if set(FRAME_DIMS) <= set(ds[n].dims) and ds[n].dtype.kind in "iufb"]
     require(
@@ -35,7 +38,8 @@ def save_tiff(
     )
     maps = [name for name in images if name not in (*spectra_among(ds, images), "flat", "dark")]
     names = variables or maps or ["signal" if "signal" in images else images[0]]
-    with staged(path, overwrite, input_paths(ds)) as file, finished(ds, names, file.parent) as ready:
+    ready = compute_variables(ds, names, destination)
+    with destination.staged_file() as file:
         arrays = [ready[name].transpose(..., *FRAME_DIMS) for name in names]
         labels = [label for array in arrays for label in _slice_labels(array)]
         leading = arrays[0].shape[:-2] if len(arrays) == 1 and arrays[0].ndim in (2, 4) else (len(labels),)
@@ -52,7 +56,7 @@ def save_tiff(
                 metadata={"axes": "TZYX"[2 - len(leading) :], "Labels": labels, **scale},
             )
     left = [name for name in asked if name not in names]
-    warn_left_out(path, left, "Name the images to write with variables= (--variable).")
+    warn_left_out(destination.name, left, "Name the images to write with variables= (--variable).")
 
 
 def _frames(arrays: list[xr.DataArray]) -> Iterator[np.ndarray]:

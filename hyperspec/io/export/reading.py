@@ -13,9 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
+from hyperspec.io.assembly.names import label_coordinates, without_suffix
 from hyperspec.io.export.cells import unescaped
 from hyperspec.io.export.wide import DATE, TEXT
-from hyperspec.io.names import label_coordinates, without_suffix
 from hyperspec.model import SPECTRAL_AXES
 
 _NAME = r"[\w.-]+"

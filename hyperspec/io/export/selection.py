@@ -1,18 +1,15 @@
 """What an export holds, and how its values are fetched in bounded memory."""
 
-import contextlib
 import itertools
 import math
-import os
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.output import computed
 from hyperspec.errors import warn
 from hyperspec.model import find_spectral_dim
+from hyperspec.store.destination import Destination
 
 # The solver's own copy of the peak table: an export that has the table loses nothing without it.
 _DUPLICATES = ("fit_parameters",)
@@ -35,19 +32,17 @@ def spectra_among(ds: xr.Dataset, names: Iterable[str]) -> list[str]:
     return [name for name in names if axis in ds[name].dims]
 
 
-def warn_left_out(path: str | os.PathLike[str], names: Sequence[str], remedy: str) -> None:
+def warn_left_out(file_name: str, names: Sequence[str], remedy: str) -> None:
     if names:
-        warn(f"{Path(path).name} does not hold {', '.join(names)}. {remedy} A .zarr or .nc holds everything.")
+        warn(f"{file_name} does not hold {', '.join(names)}. {remedy} A .zarr or .nc holds everything.")
 
 
-@contextlib.contextmanager
-def finished(ds: xr.Dataset, names: Sequence[str], folder: Path) -> Iterator[xr.Dataset]:
+def compute_variables(ds: xr.Dataset, names: Sequence[str], destination: Destination) -> xr.Dataset:
     """These variables with every step run once, so that reading them piece by piece repeats no work."""
     chosen = ds[list(names)]
     # The store is spared the labels, which it might give back in another type.
     labels = {name: v.variable for name, v in chosen.coords.items() if v.chunks is None}
-    with computed(chosen.drop_vars(list(labels)), folder) as ready:
-        yield ready.assign_coords(labels)
+    return destination.compute_once(chosen.drop_vars(list(labels))).assign_coords(labels)
 
 
 def fetch(variable: xr.Variable, region: dict[Hashable, slice]) -> np.ndarray:

@@ -1,15 +1,13 @@
 """CSV: the choice of a layout, and of the variables that it can hold."""
 
-import os
 from collections.abc import Hashable
 
 import xarray as xr
 
-from hyperspec.engine.output import staged
 from hyperspec.errors import require, suggest
 from hyperspec.io.export import tidy, wide
-from hyperspec.io.export.selection import axis_of, finished, offered, spectra_among, warn_left_out
-from hyperspec.provenance import input_paths
+from hyperspec.io.export.selection import axis_of, compute_variables, offered, spectra_among, warn_left_out
+from hyperspec.store.destination import Destination
 
 LAYOUTS = ("tidy", "wide", "spectrum")
 _FITTED_CURVES = ("component", "fit_background", "model", "residual")
@@ -18,13 +16,12 @@ _RAW_FRAMES = ("flat", "dark")
 
 def save_csv(
     ds: xr.Dataset,
-    path: str | os.PathLike[str],
-    overwrite: bool,
+    destination: Destination,
     layout: str | None,
     variables: list[str] | None,
 ) -> None:
     require(layout in (None, *LAYOUTS), f"There is no layout {layout!r}. {suggest(layout, LAYOUTS)}")
-    inputs, axis, asked = input_paths(ds), axis_of(ds), variables or offered(ds)
+    axis, asked = axis_of(ds), variables or offered(ds)
     chosen = layout or _usual_layout(ds, asked)
     spectra = spectra_among(ds, asked)
     require(
@@ -53,13 +50,14 @@ def save_csv(
     )
     if layout:  # whoever asks for the spectra does not miss the results, and the other way round
         left = [name for name in left if (name in spectra) == any(kept in spectra for kept in names)]
-    with staged(path, overwrite, inputs) as file, finished(ds, names, file.parent) as ready:
+    ready = compute_variables(ds, names, destination)
+    with destination.staged_file() as file:
         if chosen == "wide":
             wide.write_wide(ready, str(axis), file)
         else:
             tidy.write_tidy(ready, dims, file)
     warn_left_out(
-        path,
+        destination.name,
         left + lost_labels,
         f"It has the {chosen} layout: export the rest with layout= or variables= (--layout, --variable).",
     )
@@ -91,9 +89,9 @@ def _one_spectrum(ds: xr.Dataset, spectra: list[str], axis: str, rebuild: bool) 
     )
     ds = ds.squeeze(list(sizes))
     if rebuild and "fit_parameters" in ds and "signal" in ds and "peak" in ds.dims:
-        from hyperspec.steps.peaks import peak_model
+        from hyperspec.curves.peaks import with_fitted_curves  # loads the compiler
 
-        ds = peak_model(ds)
+        ds = with_fitted_curves(ds)
     order = sorted(
         ds.data_vars, key=lambda n: (n != "signal", n in _FITTED_CURVES and 1 + _FITTED_CURVES.index(n))
     )

@@ -11,9 +11,9 @@ from urllib.parse import quote
 
 import xarray as xr
 
+from hyperspec.io.assembly.names import label_coordinates, without_suffix
 from hyperspec.io.export import cells
 from hyperspec.io.export.selection import fetch
-from hyperspec.io.names import label_coordinates, without_suffix
 
 _VALUES_AT_ONCE = 2**23
 TEXT, DATE = "text", "date"

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_spectra
 from hyperspec.errors import require, warn
 from hyperspec.model import flag_attrs, signal_of, spectral_dim, units_of
 from hyperspec.steps.background.fitting import BLOCK_ROWS, improved_block
 from hyperspec.steps.background.sample import without_gaps
-from hyperspec.steps.background.saved import COMPONENT, ITERATION, background_model, on_axis_of
+from hyperspec.steps.background.saved import COMPONENT, ITERATION, background_model
+from hyperspec.steps.common.second_spectrum import on_axis_of
+from hyperspec.steps.registry import step
 
 POINTS_PER_COMPONENT = 2
 _MAX_STEPS = 200
@@ -21,7 +22,7 @@ _SMOOTHING_POINTS = 3
 _OK, _TOO_FEW_POINTS, _NOT_CONVERGED = 1, 2, 3
 
 
-@step
+@step(per_spectrum=True)
 def apply_background(ds: xr.Dataset, *, model: xr.Dataset) -> xr.Dataset:
     """Subtract a background that `learn_background` has learned, lazily and from any number of spectra.
 

@@ -6,8 +6,7 @@ import itertools
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import sum_blocks
-from hyperspec.engine.progress import compute
+from hyperspec.engine import compute, sum_blocks
 from hyperspec.model import spectral_dim
 from hyperspec.steps.background.application import solved_blocks
 from hyperspec.steps.background.fitting import State, Sweep, block_sums, sums_size

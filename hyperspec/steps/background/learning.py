@@ -6,10 +6,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.learning import learned
-from hyperspec.engine.stages import settle
-from hyperspec.engine.step import step
-from hyperspec.engine.threads import single_threaded_blas
+from hyperspec.engine import single_threaded_blas
 from hyperspec.errors import require, warn
 from hyperspec.model import axis_values, signal_of, window_indices
 from hyperspec.steps.background.application import POINTS_PER_COMPONENT, subtract_model
@@ -17,14 +14,17 @@ from hyperspec.steps.background.collection import collection_sweep
 from hyperspec.steps.background.fitting import first_state, fit_model, sweep_sample
 from hyperspec.steps.background.groups import Group, smooth_basis, span, window_basis, with_chosen_ranks
 from hyperspec.steps.background.sample import draw_rows, usable_sample, without_gaps
-from hyperspec.steps.background.saved import model_dataset, on_axis_of
+from hyperspec.steps.background.saved import model_dataset
+from hyperspec.steps.common.second_spectrum import on_axis_of
+from hyperspec.steps.registry import step
+from hyperspec.store import learned, settle
 
 _DEFAULT_RANK, _DEFAULT_WINDOW_RANK = 16, 2
 _SPECTRA_PER_COMPONENT = 2
 _MAX_UNKNOWNS = 8000  # the matrix of the component step then takes 0.5 GB
 
 
-@step
+@step(learns=True)
 def learn_background(
     ds: xr.Dataset,
     *,

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import require
-from hyperspec.model import labelled, signal_of, spectral_dim, units_of
+from hyperspec.model import signal_of, spectral_dim, units_of, with_labels
 from hyperspec.steps.background.learning import learn_background
 
 
@@ -47,5 +47,5 @@ def _compared(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
         "rms_distance": (((difference**2).mean(dim) ** 0.5).mean(), units, "RMS difference"),
         "n_with_signal": (found.sum(), "1", "Spectra with signal"),
     }
-    table = xr.Dataset({name: labelled(*figure) for name, figure in figures.items()})
+    table = xr.Dataset({name: with_labels(*figure) for name, figure in figures.items()})
     return table.assign(result[["noise_sigma", "converged"]]).reset_coords(drop=True).compute()

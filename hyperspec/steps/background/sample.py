@@ -6,7 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.progress import compute
+from hyperspec.engine import compute
 from hyperspec.errors import require
 from hyperspec.model import spectral_dim
 

@@ -7,14 +7,21 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output
-from hyperspec.engine.step import step
+from hyperspec.engine import Output
 from hyperspec.errors import require, warn
 from hyperspec.kernels.clusters import lloyd
 from hyperspec.model import units_of
 from hyperspec.steps.decomposition.coverage import check_sampling, draw_sample
 from hyperspec.steps.decomposition.principal import check_components, leading_axes
-from hyperspec.steps.decomposition.source import Source, computed, described, on_axis, tiles, with_results
+from hyperspec.steps.decomposition.source import (
+    Source,
+    compute_arrays,
+    labelled_dataset,
+    on_axis,
+    tiles,
+    with_results,
+)
+from hyperspec.steps.registry import step
 
 CLUSTER = "cluster"
 
@@ -23,7 +30,7 @@ _ROUNDING = 1e-13
 _MANY_EMPTY = 0.05
 
 
-@step
+@step(keeps_signal=True, learns=True)
 def kmeans(
     ds: xr.Dataset,
     n_clusters: int,
@@ -189,7 +196,7 @@ def _model(source: Source, clusters: _Clusters, origin: np.ndarray) -> xr.Datase
     """The clusters in order of size, with the means of all their members."""
     count, width, channels = len(clusters.centres), origin.size, clusters.channels
     add_up = functools.partial(_member_sums, clusters=clusters, origin=origin)
-    (sums,) = computed([source.total(add_up, count, 2 * width + 1)], "averaging the clusters")
+    (sums,) = compute_arrays([source.total(add_up, count, 2 * width + 1)], "averaging the clusters")
     order = np.argsort(-sums[:, -1], kind="stable")
     sums, pixels = sums[order], sums[order, -1:]
     require(pixels.all(), f"Only {np.count_nonzero(pixels)} clusters have members. Lower n_clusters.")
@@ -201,7 +208,7 @@ def _model(source: Source, clusters: _Clusters, origin: np.ndarray) -> xr.Datase
         "cluster_stderr": (dims, on_axis(np.sqrt(variance), channels), units, "Standard error of the mean"),
         "cluster_pixels": (CLUSTER, pixels[:, 0].astype(np.int64), "1", "Spectra in the cluster"),
     }
-    return described(variables).assign(
+    return labelled_dataset(variables).assign(
         channels=(source.dim, channels),
         dropped=(("dropped axis", "used"), clusters.space.dropped),
         axes=(("axis", "used"), clusters.space.axes),

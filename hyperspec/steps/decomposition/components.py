@@ -5,23 +5,23 @@ import functools
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output
-from hyperspec.engine.step import step
+from hyperspec.engine import Output
 from hyperspec.model import signal_of, units_of
 from hyperspec.steps.decomposition.principal import check_size, principal_axes
 from hyperspec.steps.decomposition.source import (
     STATUS,
     Source,
-    described,
+    labelled_dataset,
     on_axis,
     per_spectrum,
     with_results,
 )
+from hyperspec.steps.registry import step
 
 PC, SCREE = "pc", "scree_pc"
 
 
-@step
+@step(keeps_signal=True, learns=True)
 def pca(ds: xr.Dataset, n_components: int | None = None, *, center: bool = True) -> xr.Dataset:
     """Exact principal component analysis of all the spectra. Learns when called; the scores stay lazy.
 
@@ -45,7 +45,7 @@ def pca(ds: xr.Dataset, n_components: int | None = None, *, center: bool = True)
     return with_results(ds, model, scores)
 
 
-@step
+@step(learns=True)
 def denoise_pca(ds: xr.Dataset, n_components: int, *, center: bool = True) -> xr.Dataset:
     """Replace each spectrum by its part in the leading principal components. Learns when called.
 
@@ -77,7 +77,7 @@ def _model(source: Source, count: int | None, center: bool) -> xr.Dataset:
         "explained_variance_ratio": (PC, kept / axes.total_variance, "1", share),
         "scree": (SCREE, axes.variances / axes.total_variance, "1", share),
     }
-    return described(variables)
+    return labelled_dataset(variables)
 
 
 def _arrays(model: xr.Dataset) -> dict[str, np.ndarray]:

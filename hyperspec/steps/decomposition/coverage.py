@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hyperspec.engine.blocks import Output, sum_blocks
+from hyperspec.engine import Output, sum_blocks
 from hyperspec.errors import require, warn
 from hyperspec.model import FRAME_DIMS, axis_values
-from hyperspec.steps.decomposition.source import Source, computed
+from hyperspec.steps.decomposition.source import Source, compute_arrays
 
 _MOST_BLANK_IN_A_STACK = 0.1  # share of its frames; a stack with more is left out rather than its channels
 _SAMPLE_VALUES = 2**23
@@ -49,7 +49,7 @@ def survey(source: Source, along: Sequence[Any] = ()) -> tuple[Coverage, Sequenc
     count = functools.partial(_count, axes=tuple(loop.index(dim) for dim in over))
     sizes = {"count": source.points + 2}
     lazy = sum_blocks(count, source.signal, source.valid, over=over, core=(source.dim,), sizes=sizes)
-    counts, *results = computed([lazy.data, *along], "surveying the spectra")
+    counts, *results = compute_arrays([lazy.data, *along], "surveying the spectra")
     counts = counts.reshape(-1, source.points + 2)
     finite, measured, valid = counts[:, :-2], counts[:, -2:-1], counts[:, -1]
     require(valid.any(), "The mask valid is empty: it keeps no spectrum. Widen its limits, or drop it.")
@@ -78,7 +78,7 @@ def find_usable(source: Source) -> tuple[Coverage, np.ndarray]:
 
     coverage, (usable,) = survey(source, [flags(np.ones(source.points, bool))])
     if not coverage.channels.all():
-        (usable,) = computed([flags(coverage.channels)], "finding whole spectra")
+        (usable,) = compute_arrays([flags(coverage.channels)], "finding whole spectra")
     return coverage, np.flatnonzero(usable)
 
 
@@ -86,7 +86,7 @@ def gathered(source: Source, numbers: np.ndarray, points: np.ndarray) -> np.ndar
     """Some spectra at ascending indices of the axis, in float64."""
     data = source.signal.transpose(*source.others, source.dim).data[..., points[0] : points[-1] + 1]
     index = (*np.unravel_index(numbers, data.shape[:-1]), slice(None))
-    (rows,) = computed(
+    (rows,) = compute_arrays(
         [data[index] if source.signal.chunks is None else data.vindex[index]], "reading spectra"
     )
     return rows.take(points - points[0], axis=1).astype(np.float64, order="C")

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output
-from hyperspec.engine.step import step
+from hyperspec.engine import Output
 from hyperspec.errors import require, warn
 from hyperspec.kernels.nonnegative import apply_bounds
 from hyperspec.steps.decomposition.coverage import check_sampling, draw_sample
 from hyperspec.steps.decomposition.principal import check_components, leading_axes
 from hyperspec.steps.decomposition.source import STATUS, Source, on_axis, per_spectrum, with_results
+from hyperspec.steps.registry import step
 
 FACTOR = "factor"
 
@@ -20,7 +20,7 @@ _RIDGE = 1e-13
 _MUCH_BELOW_ZERO = 0.25  # share of the sum of squares
 
 
-@step
+@step(keeps_signal=True, learns=True)
 def nmf(
     ds: xr.Dataset,
     n_components: int,

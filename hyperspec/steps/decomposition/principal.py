@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hyperspec.engine.memory import block_bytes
+from hyperspec.engine import block_bytes
 from hyperspec.errors import require
 from hyperspec.steps.decomposition.coverage import find_usable, gathered, survey
-from hyperspec.steps.decomposition.source import Source, computed, tiles
+from hyperspec.steps.decomposition.source import Source, compute_arrays, tiles
 
 _DEFAULT_COUNT = 10
 _SCREE_LENGTH = 50
@@ -108,7 +108,7 @@ def _strips(source: Source, channels: np.ndarray, origin: np.ndarray | None) -> 
 
 def _joined(strips: Iterator[Any]) -> np.ndarray:
     """The sums of the channels and the count of spectra, then a row of products for each channel."""
-    parts = [computed([strip], "summing the covariance")[0] for strip in strips]
+    parts = [compute_arrays([strip], "summing the covariance")[0] for strip in strips]
     return np.vstack([parts[0][:1], *(part[1:] for part in parts)])
 
 

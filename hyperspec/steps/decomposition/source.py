@@ -1,10 +1,8 @@
 """The spectra to decompose: whole in each block, read once for each pass, and seen in float64 tiles."""
 
-import contextlib
 import dataclasses
 import functools
 import importlib
-import tempfile
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,21 +10,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra, sum_blocks
-from hyperspec.engine.chunks import with_whole_axes
-from hyperspec.engine.cluster import active_client
-from hyperspec.engine.graph import checkpoints_in
-from hyperspec.engine.identity import Job
-from hyperspec.engine.learning import learned
-from hyperspec.engine.memory import held_bytes
-from hyperspec.engine.places import Place
-from hyperspec.engine.progress import compute
-from hyperspec.engine.stages import settle
-from hyperspec.engine.threads import single_threaded_blas
-from hyperspec.engine.workspace import active_workspace, workspace_for
+from hyperspec.engine import Output, compute, map_spectra, single_threaded_blas, sum_blocks, with_whole_axes
 from hyperspec.errors import require
 from hyperspec.model import flag_attrs, signal_of, spectral_dim
-from hyperspec.steps.mixtures.unmixing import masks
+from hyperspec.steps.common.masks import valid_masks
+from hyperspec.store import learned, scratch_for_passes, settle
 
 OK, MASKED, MISSING_POINTS = 1, 2, 3
 STATUS = Output((), np.uint8, "1", "Status", flag_attrs("masked", "missing_points"))
@@ -58,7 +46,7 @@ class Source:
         if signal.chunks is not None:
             whole = [signal.dims.index(spectral_dim(ds))]
             signal = signal.copy(data=with_whole_axes(signal.data, whole, False))
-        valid = next((mask.variable > 0 for mask in masks(ds)), xr.Variable((), True))
+        valid = next((mask.variable > 0 for mask in valid_masks(ds)), xr.Variable((), True))
         return cls(signal, xr.DataArray(valid))
 
     @property
@@ -86,22 +74,10 @@ class Source:
 
         def run() -> xr.Dataset:
             importlib.import_module("scipy.linalg")  # first, so that the limit covers its BLAS too
-            with single_threaded_blas(), self._scratch() as turned:
-                return learn(turned)
+            with single_threaded_blas(), scratch_for_passes(self.signal) as on_disk:
+                return learn(self._settled() if on_disk else self)
 
         return learned(name, run)
-
-    @contextlib.contextmanager
-    def _scratch(self) -> Iterator["Source"]:
-        data, folder = self.signal.data, dask.config.get("hyperspec.scratch", None)
-        marks = [] if self.signal.chunks is None else checkpoints_in(data.dask, [data.name])
-        unseen = active_client() is not None and folder is None  # workers may not share this machine's disk
-        if active_workspace() or unseen or all(mark.nbytes <= held_bytes() for mark in marks):
-            yield self
-            return
-        with tempfile.TemporaryDirectory() as name, workspace_for(Place.at(name) / "turned") as workspace:
-            workspace.job, workspace.keeps_parts = Job.of_dataset(self.signal.to_dataset(name="signal")), True
-            yield self._settled()
 
     def map(self, func: Any, outputs: Mapping[str, Output], **sizes: int) -> dict[str, xr.DataArray]:
         return map_spectra(func, self.signal, self.valid, outputs=outputs, sizes=sizes, contiguous=False)
@@ -113,7 +89,7 @@ class Source:
         return sum_blocks(flat, self.signal, self.valid, over=over, core=(self.dim,), sizes=sizes).data
 
 
-def computed(arrays: Sequence[Any], label: str) -> Sequence[np.ndarray]:
+def compute_arrays(arrays: Sequence[Any], label: str) -> Sequence[np.ndarray]:
     """The arrays in memory, from one pass over the data."""
     return compute(arrays, label) if any(map(dask.is_dask_collection, arrays)) else arrays
 
@@ -154,7 +130,7 @@ def on_axis(values: np.ndarray, channels: np.ndarray) -> np.ndarray:
     return spread
 
 
-def described(variables: Mapping[str, tuple[Any, np.ndarray, str, str]]) -> xr.Dataset:
+def labelled_dataset(variables: Mapping[str, tuple[Any, np.ndarray, str, str]]) -> xr.Dataset:
     """A dataset from the dimensions, values, units and long name of each variable."""
     return xr.Dataset({k: (d, v, {"units": u, "long_name": n}) for k, (d, v, u, n) in variables.items()})
 

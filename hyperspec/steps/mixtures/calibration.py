@@ -7,10 +7,10 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.parameters import checked_arguments
 from hyperspec.errors import require, suggest, warn
 from hyperspec.kernels.nonnegative import CORRELATION, MISFIT, OK, SHARE
 from hyperspec.model import as_dataset, axis_values, spectral_dim
+from hyperspec.steps.arguments import check_arguments
 from hyperspec.steps.mixtures import minor as rules
 from hyperspec.steps.mixtures.design import Design, Fit, checked_design, plain_response
 from hyperspec.steps.mixtures.factors import Factors, fit_factors, require_linked
@@ -61,7 +61,7 @@ def calibrate_mixture(
     """
     ds = as_dataset(ds)
     given = {"references": references, "background_degree": background_degree, "nuisance": nuisance}
-    options = checked_arguments(
+    options = check_arguments(
         calibrate_mixture, "calibrate_mixture", (), {**given, "fractions": None, "minor": minor}
     )
     degree, minor, axis = options["background_degree"], options["minor"], axis_values(ds)

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_arrays
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_arrays
 from hyperspec.errors import require, suggest
 from hyperspec.model import axis_values, describe_axis, signal_of, spectral_dim
+from hyperspec.steps.registry import step
 
 _FIRST, _SECOND = "first repeat", "second repeat"
 

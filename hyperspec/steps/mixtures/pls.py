@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output
-from hyperspec.engine.parameters import checked_arguments
-from hyperspec.engine.step import step
+from hyperspec.engine import Output
 from hyperspec.errors import require, warn
 from hyperspec.kernels import nonnegative
 from hyperspec.model import as_dataset, axis_values, spectral_dim
+from hyperspec.steps.arguments import check_arguments
 from hyperspec.steps.mixtures.design import orthonormal, polynomials, significance
 from hyperspec.steps.mixtures.references import COMPOUND, References, library_on_axis, listed
 from hyperspec.steps.mixtures.standards import flat_spectra, standards
 from hyperspec.steps.mixtures.stored import MIXTURE, checked_calibration, described, marked, with_origin
 from hyperspec.steps.mixtures.unmixing import NUISANCE, STATUS, labels, map_fit, without_fit
+from hyperspec.steps.registry import step
 
 _MOST_COMPONENTS = 20
 _GOOD_ENOUGH = 1.02  # of the lowest cross-validated error: further components must gain more than this
@@ -51,7 +51,7 @@ def calibrate_pls(
     """
     ds = as_dataset(ds)
     given = {"background_degree": background_degree, "components": components, "folds": folds, "seed": seed}
-    options = checked_arguments(
+    options = check_arguments(
         calibrate_pls, "calibrate_pls", (), {**given, "fractions": None, "nuisance": nuisance}
     )
     degree, components, folds, seed = (options[name] for name in given)
@@ -110,7 +110,7 @@ def calibrate_pls(
     return with_origin(calibration, ds, "calibrate_pls", options | {"fractions": known.names})
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def quantify_pls(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     """The composition of each spectrum, by a result of `calibrate_pls`, on whose axis the data must be.
 
@@ -118,7 +118,7 @@ def quantify_pls(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     `fraction_stderr` is the calibration's cross-validated RMSE, and holds only for samples like those. A
     spectrum that is blank or has NaN points gets NaN.
     """
-    from hyperspec.steps.background.saved import on_axis_of
+    from hyperspec.steps.common.second_spectrum import on_axis_of
 
     calibration = checked_calibration(calibration, ds, "pls", _NEEDED)
     dim, own = spectral_dim(ds), spectral_dim(calibration)

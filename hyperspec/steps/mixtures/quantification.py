@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output
-from hyperspec.engine.step import step
+from hyperspec.engine import Output
 from hyperspec.errors import require
 from hyperspec.kernels import nonnegative
 from hyperspec.kernels.nonnegative import Response
@@ -18,6 +17,7 @@ from hyperspec.steps.mixtures.design import Design, checked_design
 from hyperspec.steps.mixtures.references import COMPOUND, library_on_axis
 from hyperspec.steps.mixtures.stored import checked_calibration
 from hyperspec.steps.mixtures.unmixing import NUISANCE, STATUS, map_fit, masked_fit, with_model, with_stderr
+from hyperspec.steps.registry import step
 
 _NEEDED = (
     *("signal", "background_degree", "k", "log_k_covariance", "scatter"),
@@ -25,7 +25,7 @@ _NEEDED = (
 )
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def quantify_mixture(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     """The composition of each spectrum, by classical least squares and a result of `calibrate_mixture`.
 

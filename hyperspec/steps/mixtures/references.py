@@ -76,11 +76,11 @@ def _named_spectra(source: Any, default: str) -> list[tuple[Any, xr.DataArray]]:
         "expected a dataset, a file, a folder, a list of them or a table of names and files, "
         f"not this {type(source).__name__}. Put arrays into a DataArray with their axis.",
     )
-    from hyperspec.engine.output import is_store
     from hyperspec.io import open_dataset
     from hyperspec.io.sources import list_files
+    from hyperspec.store import is_whole_store
 
-    whole = is_url(source) or is_store(Path(source).expanduser())
+    whole = is_url(source) or is_whole_store(Path(source).expanduser())
     paths = [source] if whole else list_files(source)
     return [pair for path in paths for pair in _split(signal_of(open_dataset(path)), Path(path).stem)]
 

@@ -14,8 +14,8 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.model import signal_of, spectral_dim
+from hyperspec.steps.common.masks import valid_masks
 from hyperspec.steps.mixtures.references import COMPOUND, listed
-from hyperspec.steps.mixtures.unmixing import masks
 
 _SUM_SLACK = 0.005
 
@@ -94,7 +94,7 @@ def flat_spectra(ds: xr.Dataset) -> np.ndarray:
 
 
 def in_use(ds: xr.Dataset) -> np.ndarray:
-    layout, valid = layout_of(ds), masks(ds)
+    layout, valid = layout_of(ds), valid_masks(ds)
     return _spread(valid[0].variable, layout) > 0 if valid else np.ones(layout.size, bool)
 
 
@@ -165,7 +165,7 @@ def _as_frame(fractions: Any) -> pd.DataFrame:
 
 
 def _read_table(path: Any) -> pd.DataFrame:
-    from hyperspec.io.text import read_text
+    from hyperspec.io.text.decoding import read_text
 
     text = re.sub(r"(?m)^#.*\n", "", read_text(path)).lstrip("\n")
     header, _, body = text.partition("\n")

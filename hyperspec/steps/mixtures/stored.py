@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.graph import is_lazy
-from hyperspec.engine.step import recorded
+from hyperspec.engine import is_lazy
 from hyperspec.errors import require, warn
 from hyperspec.model import spectral_dim
 from hyperspec.provenance import history
+from hyperspec.steps.registry import record_call
 
 VERSION = 1
 MIXTURE = "mixture"
@@ -40,7 +40,7 @@ def with_origin(calibration: xr.Dataset, ds: xr.Dataset, name: str, parameters: 
     """The calibration with the history and files of its spectra, but none of their other attributes."""
     source = xr.Dataset(attrs={"history": ds.attrs.get("history", "")})
     source.encoding = ds.encoding
-    return recorded(calibration, source, name, parameters)
+    return record_call(calibration, source, name, parameters)
 
 
 def checked_calibration(

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_spectra
 from hyperspec.errors import require, warn
 from hyperspec.kernels import nonnegative
 from hyperspec.kernels.nonnegative import Response
 from hyperspec.model import axis_values, flag_attrs, signal_of, spectral_dim, units_of
+from hyperspec.steps.common.masks import valid_masks
 from hyperspec.steps.mixtures.design import Design, Fit, checked_design, plain_response, polynomials
 from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis, listed
+from hyperspec.steps.registry import step
 
 NUISANCE = "nuisance"
 STATUS = Output((), np.uint8, "1", "Status of the fit", flag_attrs("masked", "no_data", "no_signal"))
@@ -28,7 +29,7 @@ _OF_A_FIT = (
 )
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def unmix(
     ds: xr.Dataset,
     references: References,
@@ -73,7 +74,7 @@ def unmix(
     return with_model(ds, library, background_degree, others).assign(fitted)
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def unmix_model(ds: xr.Dataset) -> xr.Dataset:
     """Rebuild the curves of `unmix` or `quantify_mixture`. Select the spectra that you want to see first.
 
@@ -126,20 +127,8 @@ def map_fit(
     )
     signal = signal.drop_vars(COMPOUND, errors="ignore")
     return map_spectra(
-        func, signal, *masks(ds), outputs=outputs, sizes={COMPOUND: len(names)}, contiguous=False
+        func, signal, *valid_masks(ds), outputs=outputs, sizes={COMPOUND: len(names)}, contiguous=False
     )
-
-
-def masks(ds: xr.Dataset) -> list[xr.DataArray]:
-    """`valid`, if the dataset has it."""
-    if "valid" not in ds:
-        return []
-    require(
-        set(ds["valid"].dims) <= set(signal_of(ds).dims) - {spectral_dim(ds)},
-        f"valid must hold one flag for each spectrum, but has the dimensions {ds['valid'].dims}. "
-        "Set bad points of a spectrum to NaN instead.",
-    )
-    return [ds["valid"]]
 
 
 def masked_fit(design: Design, response: Response, spectra: np.ndarray, valid: np.ndarray | None) -> Fit:

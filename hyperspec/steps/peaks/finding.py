@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_spectra
 from hyperspec.errors import require
 from hyperspec.kernels.peak_search import COLUMNS, search_spectra
 from hyperspec.model import axis_units, flag_attrs, signal_of, units_of
-from hyperspec.steps.peaks.table import product_units, without_peaks
-from hyperspec.steps.spectra.ordering import ascending_axis, kernel_input
+from hyperspec.steps.common.ordering import ascending_axis, kernel_input
+from hyperspec.steps.common.peak_table import product_units, without_peaks
+from hyperspec.steps.registry import step
 
 Limit = float | tuple[float, float] | None
 _OK, _TRUNCATED, _NO_DATA = 1, 2, 3
 _SWEEP = (3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100)
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def find_peaks(
     ds: xr.Dataset,
     *,
@@ -79,7 +79,7 @@ def find_peaks(
     return without_peaks(ds, "found_peak").assign(results)
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def sweep_peaks(
     ds: xr.Dataset,
     *,

@@ -1,34 +1,34 @@
 """Fit a sum of peaks to every spectrum, and rebuild the fitted curves."""
 
 import functools
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.curves.peaks import with_fitted_curves
+from hyperspec.curves.shapes import BACKGROUND_TERMS, PARAMETERS
+from hyperspec.engine import map_spectra
 from hyperspec.errors import require, suggest
 from hyperspec.kernels.peak_fit import Search, fit_spectra
 from hyperspec.kernels.peak_normal import Problem
-from hyperspec.kernels.peak_shapes import SLOTS, components
+from hyperspec.kernels.peak_shapes import SLOTS
 from hyperspec.kernels.peak_solver import workspace
 from hyperspec.model import axis_values, signal_of, spectral_dim
+from hyperspec.steps.common.ordering import kernel_input
+from hyperspec.steps.common.peak_table import without_peaks
 from hyperspec.steps.peaks.counts import fit_counts
-from hyperspec.steps.peaks.results import BACKGROUND_TERMS, fit_outputs, tabulate
+from hyperspec.steps.peaks.results import fit_outputs, tabulate
 from hyperspec.steps.peaks.seeding import seed_peaks
-from hyperspec.steps.peaks.shapes import PARAMETERS, shape_code
 from hyperspec.steps.peaks.specification import build_problem, peak_labels
-from hyperspec.steps.peaks.table import without_peaks
-from hyperspec.steps.spectra.ordering import kernel_input
+from hyperspec.steps.registry import step
 
 _CURVES = ("model", "residual", "fit_background")
 _BATCH = 2**19  # numbers in the spectra and covariances that are held at a time
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def fit_peaks(
     ds: xr.Dataset,
     peaks: Sequence[Mapping[str, Any]] | Literal["found"],
@@ -133,29 +133,10 @@ def fit_peaks(
     )
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def peak_model(ds: xr.Dataset) -> xr.Dataset:
     """Rebuild the curves of `fit_peaks`: `model`, `residual`, `fit_background`, and `component` on `peak`."""
-    require("fit_parameters" in ds and "peak" in ds.dims, "There is no fit to rebuild. Run fit_peaks first.")
-    dim, table = spectral_dim(ds), ds["fit_parameters"]
-    shapes, kind = json.loads(table.attrs["shapes"]), table.attrs["background"]
-    rebuild = functools.partial(
-        _rebuild_block,
-        axis=axis_values(ds),
-        shapes=np.array([shape_code(shapes[name], dim) for name in ds["peak"].values], np.int64),
-        background=int(kind == "exponential"),
-        origin=float(table.attrs["background_origin"]),
-    )
-    outputs = {
-        "model": Output((dim,), long_name="Fitted model"),
-        "residual": Output((dim,), long_name="Signal minus fitted model"),
-        "fit_background": Output((dim,), long_name="Fitted background"),
-        "component": Output(("peak", dim), long_name="Fitted peak"),
-    }
-    extras = [table.transpose(..., "peak", "peak_parameter"), *(ds[name] for name in BACKGROUND_TERMS[kind])]
-    return ds.assign(
-        map_spectra(rebuild, signal_of(ds), *extras, outputs=outputs, sizes={"peak": ds.sizes["peak"]})
-    )
+    return with_fitted_curves(ds)
 
 
 def _draws(restarts: int, count: int) -> np.ndarray:
@@ -193,21 +174,3 @@ def _fit_block(
             fitted = fit_spectra(problem, work, search, x, y, weights)
         batches.append(tabulate(problem, *fitted, span=(x[0], x[-1]), detection=detection, terms=terms))
     return {name: np.concatenate([table[name] for table in batches]) for name in names}
-
-
-def _rebuild_block(
-    spectra: np.ndarray,
-    table: np.ndarray,
-    *terms: np.ndarray,
-    axis: np.ndarray,
-    shapes: np.ndarray,
-    background: int,
-    origin: float,
-) -> tuple[np.ndarray, ...]:
-    values = np.zeros((len(spectra), shapes.size * SLOTS + 2))
-    values[:, :-2] = table.reshape(len(spectra), -1)
-    for slot, term in enumerate(terms):
-        values[:, slot - 2] = term
-    parts = components(axis, values, shapes, background, origin)
-    model = parts.sum(axis=1)
-    return model, spectra - model, parts[:, -1], parts[:, :-1]

@@ -5,23 +5,17 @@ import json
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output
+from hyperspec.curves.shapes import BACKGROUND_TERMS, PARAMETERS, SHAPES, area_with_gradient
+from hyperspec.engine import Output
 from hyperspec.kernels.peak_fit import AT_BOUND, NO_DATA, NOT_CONVERGED, OK
 from hyperspec.kernels.peak_normal import Problem
 from hyperspec.kernels.peak_shapes import CENTER, HEIGHT, HWHM, SLOTS
 from hyperspec.model import axis_units, flag_attrs, signal_of, units_of
+from hyperspec.steps.common.peak_table import product_units
 from hyperspec.steps.peaks.detection import missing_peaks
-from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area_with_gradient
-from hyperspec.steps.peaks.table import product_units
 
 _MISSING = NO_DATA + 1
 _FLAGS = ("at_bound", "not_converged", "no_data")
-BACKGROUND_TERMS = {
-    "none": (),
-    "constant": ("background_offset",),
-    "linear": ("background_offset", "background_slope"),
-    "exponential": ("background_offset", "background_rate"),
-}
 
 
 def fit_outputs(

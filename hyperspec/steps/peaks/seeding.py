@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyperspec.curves.shapes import SHAPES
 from hyperspec.errors import require, suggest
-from hyperspec.steps.peaks.shapes import SHAPES
 
 _SAMPLE = 4096  # spectra
 

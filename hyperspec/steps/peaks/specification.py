@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from hyperspec.curves.shapes import PARAMETERS, SHAPES, area, shape_code
 from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.kernels.peak_normal import Problem
 from hyperspec.kernels.peak_shapes import ETA, EXPONENTIAL, HWHM, LINEAR, SLOTS, TAIL_BELOW
 from hyperspec.model import axis_values, describe_axis, spectral_dim
-from hyperspec.steps.peaks.shapes import PARAMETERS, SHAPES, area, shape_code
 
 Bounds = tuple[float, float]
 _ANY, _ZERO = (-math.inf, math.inf), (0.0, 0.0)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.step import step
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.model import find_spectral_dim, units_of
+from hyperspec.steps.registry import step
 
 _COUNTERS = ("cycle", "step")
 _SECOND = np.timedelta64(1, "s")
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def join_log(
     ds: xr.Dataset,
     log: str | Path | xr.Dataset,
@@ -92,7 +92,7 @@ def join_log(
 
 
 def _opened(log: Any, options: Mapping[str, Any]) -> xr.Dataset:
-    from hyperspec.io.cycler.opening import open_cycler_log
+    from hyperspec.io.formats.cycler.opening import open_cycler_log
 
     is_path = isinstance(log, str | os.PathLike)
     if is_path and Path(log).suffix not in (".zarr", ".nc"):
@@ -174,7 +174,7 @@ def _common_seconds(
 
 def _seconds(times: xr.DataArray) -> np.ndarray:
     """Elapsed seconds. Dates count from the earliest, and numbers without units are seconds."""
-    from hyperspec.io.cycler.headings import SECONDS
+    from hyperspec.io.formats.cycler.headings import SECONDS
 
     values, units = times.values, str(times.attrs.get("units", "s"))
     if values.dtype.kind in "mM":

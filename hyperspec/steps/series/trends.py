@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_arrays
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_arrays
 from hyperspec.errors import require, suggest, warn
 from hyperspec.kernels.peak_fit import AT_BOUND, OK
-from hyperspec.model import labelled, units_of
-from hyperspec.steps.peaks.table import product_units
+from hyperspec.model import units_of, with_labels
+from hyperspec.steps.common.peak_table import product_units
+from hyperspec.steps.registry import step
 
 _PER_ANGSTROM = {"1/angstrom": 1.0, "1/Å": 1.0, "1/A": 1.0, "1/nm": 0.1}
 _RADIANS = {
@@ -24,7 +24,7 @@ _RADIANS = {
 }
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def peak_ratio(
     ds: xr.Dataset,
     numerator: str,
@@ -54,11 +54,14 @@ def peak_ratio(
     error = variance.clip(min=0) ** 0.5 / abs(bottom)
     text = f"{quantity.capitalize()} of {numerator} over {denominator}"
     return ds.assign(
-        {name: labelled(ratio, "1", text), f"{name}_stderr": labelled(error, "1", f"{text}, standard error")}
+        {
+            name: with_labels(ratio, "1", text),
+            f"{name}_stderr": with_labels(error, "1", f"{text}, standard error"),
+        }
     )
 
 
-@step
+@step(keeps_signal=True)
 def pointwise_covariance(
     ds: xr.Dataset,
     first: str,
@@ -108,7 +111,7 @@ def pointwise_covariance(
     return ds.assign(map_arrays(product, *xr.broadcast(*trends), core=(along,), outputs={name: output}))
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def d_spacing(ds: xr.Dataset, wavelength: float | None = None) -> xr.Dataset:
     """Turn fitted centres into lattice spacings in angstrom: `wavelength / (2 sin(theta))`, or `2 pi / q`.
 
@@ -134,8 +137,8 @@ def d_spacing(ds: xr.Dataset, wavelength: float | None = None) -> xr.Dataset:
         spacing = wavelength / (2 * xr.ufuncs.sin(theta))
         error = abs(spacing / xr.ufuncs.tan(theta)) * error * _RADIANS[units] / 2
     return ds.assign(
-        d_spacing=labelled(spacing, "angstrom", "Lattice spacing"),
-        d_spacing_stderr=labelled(error, "angstrom", "Lattice spacing, standard error"),
+        d_spacing=with_labels(spacing, "angstrom", "Lattice spacing"),
+        d_spacing_stderr=with_labels(error, "angstrom", "Lattice spacing, standard error"),
     )
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.step import step
 from hyperspec.errors import require, warn
 from hyperspec.model import axis_coordinate, axis_units, axis_values, signal_of, spectral_dim
+from hyperspec.steps.registry import step
 from hyperspec.steps.spectra.sampling import within
 
 _LASER, _X_RAYS, _PHOTONS = "laser_wavelength", "xray_wavelength", "source_energy"
@@ -46,7 +46,7 @@ _UNITS = {
 }
 
 
-@step
+@step(per_spectrum=True)
 def convert_axis(ds: xr.Dataset, to: str, *, source: float | None = None) -> xr.Dataset:
     """Put the points on another kind of axis, in the same order and with the same intensities.
 
@@ -98,7 +98,7 @@ def convert_axis(ds: xr.Dataset, to: str, *, source: float | None = None) -> xr.
     return ds.assign({name: v.assign_attrs(spectral_dim=to) for name, v in ds.items() if to in v.dims})
 
 
-@step
+@step(per_spectrum=True)
 def calibrate_axis(
     ds: xr.Dataset,
     *,

@@ -9,12 +9,13 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_spectra, warn_if_above
 from hyperspec.errors import require, warn
 from hyperspec.kernels import baselines, rows, whittaker
 from hyperspec.model import describe_axis, flag_attrs, signal_of, spectral_dim, window_indices
-from hyperspec.steps.spectra.ordering import ascending_axis
+from hyperspec.steps.common.areas import OVER_SUBTRACTION_LIMIT
+from hyperspec.steps.common.ordering import ascending_axis
+from hyperspec.steps.registry import step
 
 Method = Literal[
     "asls", "arpls", "airpls", "snip", "polynomial", "modpoly", "shirley", "linear", "rubberband", "tougaard"
@@ -22,25 +23,19 @@ Method = Literal[
 Estimator = tuple[str, tuple[Any, ...]]
 """A kernel's name and arguments. Graphs hold the name, so that workers use their own compile cache."""
 
-OVER_SUBTRACTION_LIMIT = 0.05
-_LAZY_WARNING = {
-    "warn_above": OVER_SUBTRACTION_LIMIT,
-    "warning": "The baseline cuts into {share} of the spectra: over 5% of their points lie well below it. "
-    "See 'over_subtraction', and change the method or its parameters.",
-}
+_CUTS_IN = (
+    "The baseline cuts into {share} of the spectra: over 5% of their points lie well below it. "
+    "See 'over_subtraction', and change the method or its parameters."
+)
 _STRAIGHT = (
-    "A straight line stands in where no background of this kind fits. "
+    "background fits {share} of the spectra (empty ones included). In its place stands a straight line. "
     "See 'baseline_status', and trim the region to the feet of its line."
 )
-_LAZY_STRAIGHT = {
-    "warn_above": rows.OK,
-    "warning": f"{{share}} of the spectra are empty or have no fit. {_STRAIGHT}",
-}
 # Spectra are taken a few at a time, so that their float64 copies stay small and in the processor's cache.
 _BATCH_VALUES = 2**17
 
 
-@step
+@step(per_spectrum=True)
 def baseline(
     ds: xr.Dataset,
     method: Method = "asls",
@@ -105,20 +100,20 @@ def baseline(
         if dim == "kinetic_energy":  # losses lie towards high binding energy
             x, order = -x[::-1], slice(None, None, -order.step)
     estimator = _ESTIMATORS[method](ds, x, order, **_own_parameters(method, given))
-    signal, may_be_straight = signal_of(ds), method in ("shirley", "tougaard")
-    flags = flag_attrs("not_converged", "no_data") | (_LAZY_STRAIGHT if may_be_straight else {})
+    signal = signal_of(ds)
+    flags = flag_attrs("not_converged", "no_data")
     outputs = {
         "signal": Output((dim,), attrs={"long_name": "Signal less baseline", **signal.attrs}),
         "baseline": Output((dim,), long_name=f"Baseline ({method})"),
         "baseline_status": Output((), np.int8, "1", "Status of the baseline", flags),
-        "over_subtraction": Output((), None, "1", "Share of points well below the baseline", _LAZY_WARNING),
+        "over_subtraction": Output((), None, "1", "Share of points well below the baseline"),
     }
     subtract = functools.partial(_subtract_baseline, estimator=estimator, order=order)
     result = map_spectra(subtract, signal, outputs=outputs)
-    _warn_of_over_subtraction(result["over_subtraction"])
-    status = result["baseline_status"]
-    if may_be_straight and status.chunks is None and (count := int((status == rows.NOT_CONVERGED).sum())):
-        warn(f"No {method.capitalize()} background fits {count} of {status.size} spectra. {_STRAIGHT}")
+    result["over_subtraction"] = warn_if_above(result["over_subtraction"], OVER_SUBTRACTION_LIMIT, _CUTS_IN)
+    if method in ("shirley", "tougaard"):
+        message = f"No {method.capitalize()} {_STRAIGHT}"
+        result["baseline_status"] = warn_if_above(result["baseline_status"], rows.OK, message)
     return ds.assign(result)
 
 
@@ -278,11 +273,3 @@ def _subtract_baseline(spectra: np.ndarray, estimator: Estimator, order: slice) 
         if not direct:
             background[batch, order], net[batch, order] = fit, rest
     return net, background, status, share
-
-
-def _warn_of_over_subtraction(share: xr.DataArray) -> None:
-    if share.chunks is None and (count := int((share.values > OVER_SUBTRACTION_LIMIT).sum())):
-        warn(
-            f"The baseline cuts into {count} of {share.size} spectra: up to {np.nanmax(share.values):.0%} of "
-            "the points lie well below it. See 'over_subtraction', and change the method or its parameters."
-        )

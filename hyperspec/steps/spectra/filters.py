@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_spectra
 from hyperspec.errors import require, warn
 from hyperspec.kernels.spikes import remove_spikes
 from hyperspec.kernels.whittaker import SMOOTH, whittaker
 from hyperspec.model import signal_of, spectral_dim, window_indices
-from hyperspec.steps.spectra.ordering import ascending_axis, kernel_input
+from hyperspec.steps.common.ordering import ascending_axis, kernel_input
+from hyperspec.steps.registry import step
 
 _SMOOTHING_PARAMETERS = {
     "savgol": ("points", "degree"),
@@ -23,7 +23,7 @@ _SMOOTHING_PARAMETERS = {
 }
 
 
-@step
+@step(per_spectrum=True)
 def smooth(
     ds: xr.Dataset,
     method: Literal["savgol", "gaussian", "median", "whittaker"] = "savgol",
@@ -66,7 +66,7 @@ def smooth(
     return ds.assign(map_spectra(func, signal, outputs=outputs))
 
 
-@step
+@step(per_spectrum=True)
 def despike(
     ds: xr.Dataset,
     *,

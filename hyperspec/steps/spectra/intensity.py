@@ -5,14 +5,14 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.step import step
 from hyperspec.errors import require, suggest, warn
-from hyperspec.model import Window, axis_units, float_dtype, labelled, signal_of, spectral_dim, units_of
-from hyperspec.steps.spectra.ordering import ascending_axis
+from hyperspec.model import Window, axis_units, float_dtype, signal_of, spectral_dim, units_of, with_labels
+from hyperspec.steps.common.ordering import ascending_axis
+from hyperspec.steps.registry import step
 from hyperspec.steps.spectra.sampling import within
 
 
-@step
+@step(per_spectrum=True)
 def normalize(
     ds: xr.Dataset,
     method: Literal["max", "area", "vector", "snv"] = "max",
@@ -39,12 +39,12 @@ def normalize(
         norm = ((part**2).sum(dim) / ((part.count(dim) - 1).clip(min=1) if method == "snv" else 1)) ** 0.5
     norm = norm.where(norm > 0).astype(signal.dtype)
     return ds.assign(
-        signal=labelled(signal / norm, "1", f"Normalised signal ({method})"),
-        norm=labelled(norm, _area_units(ds) if method == "area" else units_of(ds.signal), "Divisor"),
+        signal=with_labels(signal / norm, "1", f"Normalised signal ({method})"),
+        norm=with_labels(norm, _area_units(ds) if method == "area" else units_of(ds.signal), "Divisor"),
     )
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def integrate_band(
     ds: xr.Dataset,
     window: tuple[float, float],
@@ -62,10 +62,10 @@ def integrate_band(
         f"name={name!r} is empty or taken by the data. Choose another name.",
     )
     area = _area(_floats(within(ds, window, 2)), background == "linear")
-    return ds.assign({name: labelled(area, _area_units(ds), "Band area")})
+    return ds.assign({name: with_labels(area, _area_units(ds), "Band area")})
 
 
-@step
+@step(per_spectrum=True)
 def transmittance_to_absorbance(ds: xr.Dataset, *, percent: bool | None = None) -> xr.Dataset:
     """`-log10(T)`, NaN where T is not positive.
 
@@ -87,7 +87,7 @@ def transmittance_to_absorbance(ds: xr.Dataset, *, percent: bool | None = None) 
         percent = in_percent
     require(percent or not in_percent, "signal is in %, but percent is false. Leave percent out.")
     absorbance = -xr.ufuncs.log10(signal.where(signal > 0) / (100 if percent else 1))
-    return ds.assign(signal=labelled(absorbance, "1", "Absorbance", quantity="absorbance"))
+    return ds.assign(signal=with_labels(absorbance, "1", "Absorbance", quantity="absorbance"))
 
 
 @step
@@ -105,9 +105,9 @@ def average_repeats(ds: xr.Dataset, dim: str) -> xr.Dataset:
     std = (((signal - mean) ** 2).sum(dim) / (count - 1).where(count > 1)) ** 0.5
     return ds.drop_dims(dim).assign(
         signal=mean.astype(signal.dtype).assign_attrs(ds.signal.attrs),
-        signal_std=labelled(std.astype(signal.dtype), units, "Standard deviation"),
-        signal_stderr=labelled((std / count**0.5).astype(signal.dtype), units, "Standard error"),
-        n_repeats=labelled(count, "1", "Repeats"),
+        signal_std=with_labels(std.astype(signal.dtype), units, "Standard deviation"),
+        signal_stderr=with_labels((std / count**0.5).astype(signal.dtype), units, "Standard error"),
+        n_repeats=with_labels(count, "1", "Repeats"),
     )
 
 

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_spectra
 from hyperspec.model import axis_values, signal_of, spectral_dim
+from hyperspec.steps.registry import step
 
 
-@step
+@step(per_spectrum=True)
 def merge_points(ds: xr.Dataset) -> xr.Dataset:
     """Sort the axis and average the points that share a position, as stitched scans have them.
 

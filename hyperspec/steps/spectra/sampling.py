@@ -6,8 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_spectra
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_spectra
 from hyperspec.errors import require
 from hyperspec.model import (
     Window,
@@ -19,12 +18,13 @@ from hyperspec.model import (
     spectral_dim,
     window_indices,
 )
-from hyperspec.steps.spectra.ordering import ascending_axis
+from hyperspec.steps.common.ordering import ascending_axis
+from hyperspec.steps.registry import step
 
 _MAX_POINTS = 10**7
 
 
-@step
+@step(per_spectrum=True, keeps_signal=True)
 def trim(ds: xr.Dataset, window: tuple[float, float]) -> xr.Dataset:
     """Keep the points in `window`, a closed pair of axis positions in either order, in every variable."""
     return within(ds, window, 2)
@@ -36,7 +36,7 @@ def within(ds: xr.Dataset, window: Window, min_points: int, name: str = "window"
     return ds.isel({spectral_dim(ds): slice(int(indices[0]), int(indices[-1]) + 1) if unbroken else indices})
 
 
-@step
+@step(per_spectrum=True)
 def resample(
     ds: xr.Dataset, axis: np.ndarray | xr.DataArray | None = None, *, spacing: float | None = None
 ) -> xr.Dataset:

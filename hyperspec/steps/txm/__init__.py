@@ -1,8 +1,8 @@
-"""From a raw X-ray microscope stack to a normalised cube and its ratio map."""
+"""From the counts of an X-ray microscope to aligned absorbance. Start reading at `transmission`."""
 
 from hyperspec.steps.txm.alignment import align
-from hyperspec.steps.txm.edge import normalize_edge
-from hyperspec.steps.txm.maps import mask_valid, ratio_map
+from hyperspec.steps.txm.geometry import bin_pixels, correct_magnification
+from hyperspec.steps.txm.stray_light import calibrate_stray_light
 from hyperspec.steps.txm.transmission import absorbance
 
-__all__ = ["absorbance", "align", "mask_valid", "normalize_edge", "ratio_map"]
+__all__ = ["absorbance", "align", "bin_pixels", "calibrate_stray_light", "correct_magnification"]

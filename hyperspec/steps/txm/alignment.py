@@ -6,14 +6,13 @@ import math
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_arrays, map_frames
-from hyperspec.engine.graph import checkpoint, picked
-from hyperspec.engine.stages import settle
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, checkpoint, map_arrays, map_frames, take_points
 from hyperspec.errors import require
 from hyperspec.kernels import drift
 from hyperspec.kernels.frames import shift_back
-from hyperspec.model import FRAME_DIMS, find_spectral_dim, flag_attrs, labelled, require_frames, signal_of
+from hyperspec.model import FRAME_DIMS, find_spectral_dim, flag_attrs, require_frames, signal_of, with_labels
+from hyperspec.steps.registry import step
+from hyperspec.store import settle
 
 _TEMPLATE_FRAMES = 12
 _THUMBNAIL_SIDE = 400  # at most, in pixels
@@ -87,10 +86,10 @@ def align(
     status = (2 - path.isel(part=2)).astype(np.uint8)
     ds = ds.assign(
         signal=aligned["signal"],
-        shift_y=labelled(shifts.isel(part=0), "pixel", "Drift along y"),
-        shift_x=labelled(shifts.isel(part=1), "pixel", "Drift along x"),
-        align_score=labelled(path.isel(part=3), "1", "Correlation with the mean image"),
-        align_status=labelled(status, "1", "Alignment status", **flag_attrs("from_neighbours")),
+        shift_y=with_labels(shifts.isel(part=0), "pixel", "Drift along y"),
+        shift_x=with_labels(shifts.isel(part=1), "pixel", "Drift along x"),
+        align_score=with_labels(path.isel(part=3), "1", "Correlation with the mean image"),
+        align_status=with_labels(status, "1", "Alignment status", **flag_attrs("from_neighbours")),
     )
     return ds.isel({name: _common_area(ds, name) for name in FRAME_DIMS}) if crop else ds
 
@@ -140,7 +139,7 @@ def _track(small: xr.DataArray, dim: str, binning: int) -> tuple[xr.DataArray, x
     chosen = np.unique(np.linspace(0, small.sizes[dim] - 1, _TEMPLATE_FRAMES).round().astype(int))
     template = map_arrays(
         _templates,
-        picked(small, dim, chosen),
+        take_points(small, dim, chosen),
         core=(dim, *FRAME_DIMS),
         outputs={"template": Output(FRAME_DIMS)},
     )["template"]

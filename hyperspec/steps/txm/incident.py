@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_frames
-from hyperspec.engine.graph import checkpoint
+from hyperspec.engine import Output, checkpoint, map_frames
 from hyperspec.errors import require, suggest
 from hyperspec.model import (
     FRAME_DIMS,

@@ -2,21 +2,29 @@
 
 import functools
 import math
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.blocks import Output, map_arrays
-from hyperspec.engine.step import step
+from hyperspec.engine import Output, map_arrays
 from hyperspec.errors import require
 from hyperspec.kernels.frames import corrected_transmission, scale_logarithm
 from hyperspec.model import FRAME_DIMS, float_dtype, require_frames, signal_of, spectral_dim
+from hyperspec.steps.registry import step
 from hyperspec.steps.txm import incident
 from hyperspec.steps.txm.incident import Region
 
 
-@step
+def _beam_is_given(arguments: Mapping[str, Any]) -> bool:
+    """Whether the incident beam is known without a look at an area of each frame."""
+    i0 = arguments.get("i0")
+    is_area = isinstance(i0, Mapping | list) or getattr(i0, "dtype", None) == np.dtype(bool)
+    return arguments.get("empty") is None and not is_area and not (isinstance(i0, str) and i0 == "auto")
+
+
+@step(per_spectrum=_beam_is_given)
 def absorbance(
     ds: xr.Dataset,
     stray_light: float | xr.Dataset = 0.0,

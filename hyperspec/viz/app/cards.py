@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hyperspec.engine.step import find_step
+from hyperspec.curves.shapes import SHAPES
 from hyperspec.model import axis_values
-from hyperspec.steps.peaks.shapes import SHAPES
+from hyperspec.steps.registry import find_step
 from hyperspec.steps.spectra.baselines import Method
 from hyperspec.viz.app.elements import button, heading, hint, watched
 from hyperspec.viz.app.fields import (

@@ -8,8 +8,8 @@ from typing import Any, Literal, Protocol
 
 import xarray as xr
 
-from hyperspec.engine.parameters import parameter_hints
-from hyperspec.engine.step import find_step
+from hyperspec.steps.arguments import parameter_hints
+from hyperspec.steps.registry import find_step
 from hyperspec.viz.app.elements import WIDE, menu, watched
 from hyperspec.viz.app.session import Session
 from hyperspec.viz.app.settings import Entry, parameters_of, replace_others, set_value

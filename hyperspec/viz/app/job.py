@@ -10,10 +10,10 @@ from typing import Any
 import xarray as xr
 
 from hyperspec.engine.progress import reporting_to
-from hyperspec.engine.recipe import Recipe
-from hyperspec.engine.run import run
 from hyperspec.io import open_dataset, save
 from hyperspec.model import spectral_dim
+from hyperspec.pipeline.recipe import Recipe
+from hyperspec.pipeline.running import run
 from hyperspec.viz.app.notices import Unfinished
 
 _PIECE = 256  # spectra, at least

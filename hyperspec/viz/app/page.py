@@ -8,8 +8,8 @@ from typing import Any
 
 import xarray as xr
 
-from hyperspec.engine.step import all_steps
 from hyperspec.model import describe_axis
+from hyperspec.steps.registry import all_steps
 from hyperspec.viz.app import peaks
 from hyperspec.viz.app.cards import CARD, Card
 from hyperspec.viz.app.data_form import DataForm

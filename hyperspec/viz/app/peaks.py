@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.step import find_step
 from hyperspec.errors import require
 from hyperspec.model import axis_values
+from hyperspec.steps.registry import find_step
 from hyperspec.viz.app.values import is_number, is_pair
 
 Peak = dict[str, Any]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.recipe import Recipe
-from hyperspec.engine.step import find_step
 from hyperspec.model import FRAME_DIMS, spectral_dim
+from hyperspec.pipeline.recipe import Recipe
+from hyperspec.steps.registry import find_step
 from hyperspec.viz.app.notices import Notice, Unfinished, notice_of
 from hyperspec.viz.app.settings import Entry, require_complete
 from hyperspec.viz.coordinates import value_text

@@ -9,10 +9,10 @@ from typing import Any
 
 import xarray as xr
 
-from hyperspec.engine.recipe import Recipe, load_recipe
 from hyperspec.errors import require
 from hyperspec.io import open_dataset
 from hyperspec.model import as_dataset, axis_values
+from hyperspec.pipeline.recipe import Recipe, load_recipe
 from hyperspec.provenance import is_url, without_credentials
 from hyperspec.viz.app.job import Job, Result
 from hyperspec.viz.app.notices import Unfinished

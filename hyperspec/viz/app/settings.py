@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.parameters import parameter_hints, takes_path
-from hyperspec.engine.recipe import _INPUT_PATHS, Recipe, load_recipe
-from hyperspec.engine.step import find_step
-from hyperspec.engine.workflows import shipped_file
 from hyperspec.model import FRAME_DIMS, axis_values, spectral_dim
+from hyperspec.pipeline.recipe import Recipe, load_recipe
+from hyperspec.pipeline.workflows import shipped_file
+from hyperspec.provenance import INPUT_PATHS
+from hyperspec.steps.arguments import parameter_hints, takes_path
+from hyperspec.steps.registry import find_step
 from hyperspec.steps.spectra.baselines import _ESTIMATORS
 from hyperspec.viz.app.notices import Unfinished
 from hyperspec.viz.app.words import label_of, title_of
@@ -166,7 +167,7 @@ def require_complete(entry: Entry) -> None:
 
 def file_settings(recipe: Recipe) -> Iterator[tuple[dict[str, Any], str]]:
     """Each table and key of a recipe whose value is the path of a file."""
-    yield from ((recipe.input, key) for key in _INPUT_PATHS if isinstance(recipe.input.get(key), str))
+    yield from ((recipe.input, key) for key in INPUT_PATHS if isinstance(recipe.input.get(key), str))
     for entry in recipe.steps:
         hints = parameter_hints(find_step(entry["use"]))
         yield from ((entry, key) for key, value in entry.items() if takes_path(hints.get(key), value))

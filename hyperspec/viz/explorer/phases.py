@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.recipe import Recipe
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.model import FRAME_DIMS, as_dataset
+from hyperspec.pipeline.origin import describe_missing_paths
+from hyperspec.pipeline.recipe import Recipe
 from hyperspec.viz import style
 from hyperspec.viz.backend import OfflineRoot, hv, pn, prepare_notebook
 from hyperspec.viz.contents import Contents
@@ -28,7 +29,6 @@ from hyperspec.viz.explorer.controls import (
     text_pane,
 )
 from hyperspec.viz.explorer.zones import Zoning, plain_outline
-from hyperspec.viz.origin import unrecorded
 from hyperspec.viz.plots.chemistry import Zone, histogram_image, zone_borders
 from hyperspec.viz.plots.elements import dimension
 from hyperspec.viz.plots.images import raster
@@ -117,12 +117,12 @@ class PhaseMap(pn.viewable.Viewer):
             Path(path).write_text(text, encoding="utf-8")
         except OSError as error:
             raise HyperspecError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
-        if note := unrecorded(self.recipe):
+        if note := describe_missing_paths(self.recipe):
             warn(note)
 
     def _text(self) -> str:
         return (
-            f"# Zones drawn on a phase map. {unrecorded(self.recipe)}".strip()
+            f"# Zones drawn on a phase map. {describe_missing_paths(self.recipe)}".strip()
             + f"\n\n{self.recipe.to_toml()}"
         )
 
@@ -218,7 +218,7 @@ class PhaseMap(pn.viewable.Viewer):
                 self._zones, self._listed("zone_pixels"), itertools.cycle(style.ZONES)
             )
         ]
-        note = unrecorded(self.recipe) if self._zones else _HINT
+        note = describe_missing_paths(self.recipe) if self._zones else _HINT
         self._caption.object = ". ".join(filter(None, ["; ".join(words), style.html_text(note)]))
 
     def _histogram(self) -> hv.Image:

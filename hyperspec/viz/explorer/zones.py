@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine.recipe import Recipe
 from hyperspec.errors import require, suggest
+from hyperspec.pipeline.origin import recipe_of, with_known_paths
+from hyperspec.pipeline.recipe import Recipe
 from hyperspec.provenance import history
-from hyperspec.viz.origin import recipe_of, with_known_paths
 from hyperspec.viz.plots.chemistry import Zone, zone_step
 from hyperspec.viz.style import name_of
 

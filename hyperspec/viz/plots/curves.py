@@ -163,7 +163,11 @@ def overlaid(parts: xr.Dataset) -> hv.Overlay:
 
 def residual(parts: xr.Dataset) -> hv.Curve:
     values = parts["residual"].assign_attrs(long_name="Residual", units="1")
-    options = style.spectrum_options(values.dims[0]) | {"height": 120, "yticks": 3, "show_grid": True}
+    options: dict[str, Any] = style.spectrum_options(values.dims[0]) | {
+        "height": 120,
+        "yticks": 3,
+        "show_grid": True,
+    }
     x = positions(values, values.dims[0])
     return curve(x, values, value="residual", color=style.DATA, line_width=1, **options)
 

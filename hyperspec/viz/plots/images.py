@@ -36,7 +36,7 @@ def image(
 
 
 def _frame(x: xr.DataArray, y: xr.DataArray, size: int) -> dict[str, Any]:
-    options = style.image_options(x, y, size) | FIXED_FRAME | {"active_tools": ["pan"]}
+    options: dict[str, Any] = style.image_options(x, y, size) | FIXED_FRAME | {"active_tools": ["pan"]}
     return options | ({"xticks": 3} if options["frame_width"] < 250 else {})
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import matplotlib.style
 import xarray as xr
 
-from hyperspec.engine.output import staged
 from hyperspec.errors import require
+from hyperspec.pipeline.origin import describe_missing_paths, recipe_of, stored_table, with_known_paths
 from hyperspec.provenance import input_paths, without_credentials
+from hyperspec.store.destination import staged_file
 from hyperspec.viz.contents import Contents
-from hyperspec.viz.origin import recipe_of, recorded
 from hyperspec.viz.reporting import sections
 from hyperspec.viz.reporting.totals import Totals, add_up
 from hyperspec.viz.source import Source
@@ -56,7 +56,7 @@ def write_report(
         f"A report is a web page, so {path} must end in .html. `hyperspec export` writes other formats.",
     )
     contents = Contents.of(data)
-    with staged(path, overwrite, input_paths(data)) as target:
+    with staged_file(path, overwrite, input_paths(data)) as target:
         source = Source(contents)
         totals = add_up(source)
         with matplotlib.style.context(["default", {"font.size": 9}]):  # a user's settings may ask for LaTeX
@@ -95,16 +95,18 @@ def _title(data: xr.Dataset | xr.DataArray) -> str:
 
 
 def _provenance(ds: xr.Dataset) -> Iterator[str]:
-    recipe = recipe_of(ds)
+    recipe = with_known_paths(recipe_of(ds))
     if recipe.steps:
         recipe.keep = list(map(str, ds.data_vars))
         yield f"<pre>{html.escape(recipe.to_toml())}</pre>"
+        if missing := describe_missing_paths(recipe):
+            yield sections.note(missing)
     else:
         yield sections.note("No steps are recorded: this is the data as it was read.")
-    rows, origin = [], recorded(ds, "hyperspec_input")
+    rows, origin = [], stored_table(ds, "hyperspec_input")
     while isinstance(origin, dict) and origin.get("source"):
         rows += [("made from", origin["source"]), ("fingerprint", origin.get("fingerprint") or "none")]
         origin = origin.get("made_from", {})
-    rows += recorded(ds, "hyperspec_versions").items()
+    rows += stored_table(ds, "hyperspec_versions").items()
     if rows:
         yield html_table(("origin", ""), rows)

@@ -1,0 +1,1 @@
+"""Logs of battery cyclers and furnaces. Start reading at `opening`."""

@@ -1,0 +1,1 @@
+"""Image stacks of X-ray microscopes. They open lazily."""

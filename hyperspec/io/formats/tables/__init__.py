@@ -1,0 +1,1 @@
+"""Spectra in tables of text or in workbooks. `layouts` tells which way a table holds them."""

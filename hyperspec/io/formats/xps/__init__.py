@@ -1,0 +1,1 @@
+"""Photoelectron spectra, as their instruments write them. `photoemission` holds what the readers share."""

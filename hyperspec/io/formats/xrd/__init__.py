@@ -1,0 +1,1 @@
+"""Diffraction patterns, as their instruments write them. `diffraction` holds what the readers share."""

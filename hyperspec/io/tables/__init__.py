@@ -1,1 +1,0 @@
-"""Tables of numbers as text or workbooks: their cells, rows, headers and layouts."""

@@ -1,0 +1,4 @@
+"""Text as instruments, Windows and spreadsheets write it: encodings, cells, numbers and dates.
+
+It imports no other part of `io`, and knows no format. Start reading at `decoding`.
+"""

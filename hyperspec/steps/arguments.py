@@ -1,0 +1,212 @@
+"""Check and convert a step's arguments by its type annotations, the same for Python and for recipes."""
+
+import collections.abc
+import inspect
+import math
+import numbers
+import os
+import types
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from hyperspec import io
+from hyperspec.errors import HyperspecError, require, suggest
+from hyperspec.model import signal_of
+
+_LISTS = (list, collections.abc.Sequence)
+_TABLES = (dict, collections.abc.Mapping)
+_UNIONS = (typing.Union, types.UnionType)
+_NOUNS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    type(None): "None",
+    np.ndarray: "an array of numbers",
+    xr.Dataset: "a dataset or its path",
+    xr.DataArray: "a DataArray or a path",
+}
+
+
+class _MismatchError(Exception):
+    """The value is not of the annotated type."""
+
+
+def parameter_hints(function: Callable[..., Any]) -> dict[str, Any]:
+    """The annotation of each parameter."""
+    try:
+        return typing.get_type_hints(inspect.unwrap(function))
+    except NameError:  # a user's annotation names something that is not importable here
+        return {}
+
+
+def name_arguments(
+    function: Callable[..., Any], name: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The arguments after the dataset by name, as they were given."""
+    declared = list(inspect.signature(function).parameters.values())[1:]
+    positional = [p.name for p in declared if p.kind is p.POSITIONAL_OR_KEYWORD]
+    require(
+        len(args) <= len(positional),
+        f"{name} takes {len(positional)} arguments by position. Give the others by name.",
+    )
+    return dict(zip(positional, args, strict=False)) | dict(kwargs)
+
+
+def check_arguments(
+    function: Callable[..., Any], name: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Every parameter after the dataset, converted or at its default. Reports all mistakes at once."""
+    declared = list(inspect.signature(function).parameters.values())[1:]
+    named = {p.name: p for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in declared)
+    given = name_arguments(function, name, args, kwargs)
+    problems = [f"{key} is given twice." for key in list(given)[: len(args)] if key in kwargs]
+    unknown = {key: value for key, value in given.items() if key not in named}
+    if not open_ended:
+        problems += [f"there is no parameter {key!r}. {suggest(key, named)}" for key in unknown]
+    hints, values = parameter_hints(function), {}
+    for key, parameter in named.items():
+        if key not in given:
+            values[key] = parameter.default
+            if parameter.default is parameter.empty:
+                problems.append(f"the parameter {key!r} is missing.")
+            continue
+        try:
+            values[key] = _convert(given[key], hints.get(key, Any))
+        except _MismatchError:
+            problems.append(f"{key} must be {_describe_type(hints[key])}, not {_describe_value(given[key])}.")
+        except HyperspecError as error:
+            problems.append(f"{key}: {error}")
+    if problems:
+        raise HyperspecError(f"{name}: " + " Also, ".join(problems))
+    return values | unknown
+
+
+def takes_path(hint: Any, value: Any) -> bool:
+    """Whether `value` would be opened as a file for a parameter with this annotation."""
+    options = typing.get_args(hint) if typing.get_origin(hint) in _UNIONS else (hint,)
+    if not isinstance(value, str) or not {xr.Dataset, xr.DataArray} & set(options):
+        return False
+    return not any(typing.get_origin(o) is Literal and value in typing.get_args(o) for o in options)
+
+
+def with_paths(hint: Any, value: Any, change: Callable[[str], str]) -> Any:
+    """An argument with `change` applied to each path in it, also inside a list or a table."""
+    if isinstance(value, list | tuple):
+        return [with_paths(hint, item, change) for item in value]
+    if isinstance(value, dict):
+        return {key: with_paths(hint, item, change) for key, item in value.items()}
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return change(value) if takes_path(hint, value) else value
+
+
+def paths_in(hint: Any, value: Any) -> list[str]:
+    """The paths in an argument with this annotation."""
+    found: list[str] = []
+
+    def note(path: str) -> str:
+        found.append(path)
+        return path
+
+    with_paths(hint, value, note)
+    return found
+
+
+def _convert(value: Any, hint: Any) -> Any:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in _UNIONS:
+        # Opening a path comes last, so that a keyword such as "auto" is never taken for a file.
+        for option in sorted(arguments, key=lambda option: option in (xr.Dataset, xr.DataArray)):
+            try:
+                return _convert(value, option)
+            except _MismatchError:
+                continue
+        raise _MismatchError
+    if origin is Literal:
+        if isinstance(value, str | numbers.Real) and value in arguments:
+            return arguments[arguments.index(value)]
+        raise _MismatchError
+    if origin is tuple or origin in _LISTS:
+        return _convert_items(value, origin, arguments)
+    if origin in _TABLES:
+        if not isinstance(value, Mapping):
+            raise _MismatchError
+        return {key: _convert(item, arguments[1] if arguments else Any) for key, item in value.items()}
+    return _convert_single(value, hint) if hint in _NOUNS else value
+
+
+def _convert_items(value: Any, origin: Any, arguments: tuple[Any, ...]) -> Any:
+    if isinstance(value, slice) and value.step is None and arguments == (float, float):
+        value = (value.start, value.stop)  # a window as xarray's `sel` writes it
+    if not isinstance(value, list | tuple | range | np.ndarray) or getattr(value, "ndim", 1) == 0:
+        raise _MismatchError
+    if origin is tuple and arguments and arguments[-1] is not Ellipsis:
+        if len(value) != len(arguments):
+            raise _MismatchError
+        return tuple(map(_convert, value, arguments))
+    items = [_convert(item, arguments[0] if arguments else Any) for item in value]
+    return tuple(items) if origin is tuple else items
+
+
+def _convert_single(value: Any, hint: Any) -> Any:
+    if hint in (xr.Dataset, xr.DataArray) and isinstance(value, str | os.PathLike):
+        return _open_argument(value, hint)
+    if hint is xr.Dataset and isinstance(value, xr.DataArray):
+        return value.to_dataset(name="signal")
+    if hint is xr.DataArray and isinstance(value, xr.Dataset):
+        return _signal_with_origin(value)
+    if hint is np.ndarray and isinstance(value, list | tuple):
+        try:
+            return np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise _MismatchError from None
+    if hint in (bool, int, float, str) and getattr(value, "shape", None) == ():
+        value = np.asarray(value).item()
+    if hint in (int, float):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
+            raise _MismatchError
+        if hint is int and not float(value).is_integer():
+            raise _MismatchError
+        return hint(value)
+    if not isinstance(value, hint):
+        raise _MismatchError
+    return value
+
+
+def _open_argument(path: str | os.PathLike[str], hint: Any) -> xr.Dataset | xr.DataArray:
+    ds = io.open_dataset(path)
+    return ds if hint is xr.Dataset else _signal_with_origin(ds)
+
+
+def _signal_with_origin(ds: xr.Dataset) -> xr.DataArray:
+    only = ds[next(iter(ds))] if len(ds) == 1 else signal_of(ds)
+    array = only.copy(deep=False)
+    array.encoding = dict(ds.encoding)
+    return array
+
+
+def _describe_type(hint: Any) -> str:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in _UNIONS:
+        return " or ".join(dict.fromkeys(map(_describe_type, arguments)))
+    if origin is Literal:
+        return " or ".join(map(repr, arguments))
+    if origin is tuple and arguments == (float, float):
+        return "a pair of numbers"
+    if origin is tuple and arguments and arguments[-1] is not Ellipsis:
+        return f"a list of {len(arguments)} ({', '.join(map(_describe_type, arguments))})"
+    if origin is tuple or origin in _LISTS:
+        return f"a list (each item {_describe_type(arguments[0])})" if arguments else "a list"
+    if origin in _TABLES:
+        return f"a table (each value {_describe_type(arguments[1])})" if arguments else "a table"
+    return _NOUNS.get(hint, "anything")
+
+
+def _describe_value(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 and "\n" not in text else f"this {type(value).__name__}"

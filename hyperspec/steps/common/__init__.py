@@ -1,0 +1,1 @@
+"""What several subjects need. It holds no step, and imports no subject."""

@@ -1,0 +1,101 @@
+"""Means and polynomial fits over spectral windows, summed frame by frame with no turn to spectra."""
+
+import functools
+import math
+
+import numpy as np
+import xarray as xr
+
+from hyperspec.engine import Output, map_arrays, sum_blocks, warn_if_empty
+from hyperspec.kernels.frames import add_moments, finite_sums, solve_moments
+from hyperspec.model import (
+    Window,
+    axis_values,
+    float_dtype,
+    signal_of,
+    spectral_dim,
+    window_indices,
+)
+
+
+def window_mean(ds: xr.Dataset, window: Window, name: str) -> xr.DataArray:
+    """Each spectrum's mean in a window, in float64. `name` is the parameter that errors speak of."""
+    indices = window_indices(ds, window, name)
+    return fit_window(ds, indices, np.zeros(indices.size), 0).isel(term=0)
+
+
+def fit_window(ds: xr.Dataset, indices: np.ndarray, position: np.ndarray, degree: int) -> xr.DataArray:
+    """Least-squares coefficients of `position**term` over the points at `indices`, with `term` first.
+
+    NaN points are left out. A spectrum that has lost more than half of its points gives NaN.
+    """
+    dim = spectral_dim(ds)
+    part = select_points(signal_of(ds), dim, indices)
+    moments = functools.partial(_moments, axis=part.dims.index(dim), degree=degree)
+    sums = sum_blocks(
+        moments, part, xr.DataArray(position, dims=dim), over=(dim,), sizes={"sum": 3 * degree + 2}
+    )
+    solve = functools.partial(_solve, degree=degree, min_points=max(degree + 1, math.ceil(indices.size / 2)))
+    outputs = {"fit": Output(("term",), np.float64)}
+    fit = map_arrays(solve, sums, core=("sum",), outputs=outputs, sizes={"term": degree + 1})["fit"]
+    return fit.transpose("term", ...)
+
+
+def mean_spectrum(signal: xr.DataArray, dim: str) -> xr.DataArray:
+    """The mean of the finite values at each point of the axis."""
+    others = tuple(other for other in signal.dims if other != dim)
+    totals = functools.partial(_totals, axis=signal.dims.index(dim))
+    sums = sum_blocks(totals, signal, over=others, sizes={"sum": 2})
+    return sums.isel(sum=0) / sums.isel(sum=1).where(sums.isel(sum=1) > 0)
+
+
+def select_points(array: xr.DataArray, dim: str, indices: np.ndarray) -> xr.DataArray:
+    """The points at ascending `indices`, as a slice where possible, since that keeps blocks as they are."""
+    if indices[-1] - indices[0] + 1 == indices.size:
+        return array.isel({dim: slice(int(indices[0]), int(indices[-1]) + 1)})
+    return array.isel({dim: indices})
+
+
+def points_first(block: np.ndarray, axis: int) -> np.ndarray:
+    """A block as a contiguous (point, pixel) array of floats."""
+    moved = np.ascontiguousarray(np.moveaxis(block, axis, 0), float_dtype(block.dtype))
+    return moved.reshape(len(moved), -1)
+
+
+def _moments(block: np.ndarray, position: np.ndarray, axis: int, degree: int) -> np.ndarray:
+    values = points_first(block, axis)
+    sums = np.zeros((3 * degree + 2, values.shape[1]))
+    add_moments(values, position.flatten(), degree, sums)
+    return np.moveaxis(sums.reshape(len(sums), *block.shape[:axis], *block.shape[axis + 1 :]), 0, -1)
+
+
+def _solve(sums: np.ndarray, degree: int, min_points: int) -> np.ndarray:
+    planes = points_first(sums, -1)
+    fit = np.empty((degree + 1, planes.shape[1]))
+    solve_moments(planes, degree, min_points, fit)
+    return np.moveaxis(fit.reshape(degree + 1, *sums.shape[:-1]), 0, -1)
+
+
+def _totals(block: np.ndarray, axis: int) -> np.ndarray:
+    return finite_sums(points_first(block, axis))
+
+
+def window_image(ds: xr.Dataset, window: Window, name: str) -> xr.DataArray:
+    """`window_mean`, with a warning that names the frames if they are blank."""
+    indices, dim = window_indices(ds, window, name), spectral_dim(ds)
+    points = axis_values(ds)[indices]
+    if indices.size == 1:
+        frames = f"frame {indices[0]} ({dim} {points[0]:g}) is"
+    else:
+        span = describe_window((points[0], points[-1]))
+        frames = f"most of the frames {indices[0]} to {indices[-1]} ({dim} {span}) are"
+    return warn_if_empty(
+        window_mean(ds, window, name),
+        f"{name}={describe_window(window)} gives no value{{}}: {frames} blank (all NaN). "
+        "Move or widen the window.",
+    )
+
+
+def describe_window(window: Window) -> str:
+    """A window as messages and labels give it."""
+    return "-".join(f"{end:g}" for end in np.sort(np.atleast_1d(window)))

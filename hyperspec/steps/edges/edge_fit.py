@@ -1,0 +1,131 @@
+"""Whether each spectrum of a block has an edge: its two polynomials, its jump and its noise."""
+
+import dataclasses
+import math
+
+import numpy as np
+import xarray as xr
+from numpy.polynomial.polynomial import polyval, polyvander
+
+from hyperspec.errors import require
+from hyperspec.kernels.edges import residual_sums
+from hyperspec.kernels.frames import add_moments, solve_moments
+from hyperspec.model import Window, axis_values, window_indices
+from hyperspec.steps.common.edge_lines import change_of_basis, edge_windows
+
+_SPARE_POINTS = 2  # beyond those that the pre-edge polynomial uses up
+_MOST_SIGMAS = 25.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EdgeFit:
+    """For each pixel: `pre` and `rise = post - pre` as (term, pixel), and what is known of the edge."""
+
+    pre: np.ndarray
+    rise: np.ndarray
+    jump: np.ndarray
+    noise: np.ndarray
+    pre_edge_noise: np.ndarray
+    has_edge: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EdgeModel:
+    """The points that a step reads, and how it fits them.
+
+    `indices` ascend in the data, and `order` sorts those points by energy. `axis` is the sorted energy, less
+    `origin`, over `scale`. It begins with the `n_pre` points below the edge and ends with `n_post` above it.
+    With `n_post` 0 there is no jump to measure, and it counts as 1.
+    """
+
+    indices: np.ndarray
+    order: np.ndarray
+    axis: np.ndarray
+    origin: float
+    scale: float
+    n_pre: int
+    n_post: int
+    pre_degree: int
+    post_degree: int
+    min_snr: float
+
+    @classmethod
+    def of(
+        cls, ds: xr.Dataset, pre: Window, post: Window | None, degrees: tuple[int, int], min_snr: float
+    ) -> "EdgeModel":
+        """The model of these windows and the points between them. The jump is taken midway."""
+        require(0 <= min_snr < math.inf, f"min_snr must be 0 or more, not {min_snr:g}.")
+        energy = axis_values(ds)
+        if post is None:
+            require(0 <= degrees[0] <= 3, "pre_degree must be 0, 1, 2 or 3.")
+            below, above = window_indices(ds, pre, "pre"), np.array([energy.argmax()])
+        else:
+            below, above = edge_windows(ds, pre, post, *degrees)
+        require(
+            below.size > degrees[0] + _SPARE_POINTS,
+            f"pre={pre} holds {below.size} points, and needs {degrees[0] + _SPARE_POINTS + 1} to show the "
+            "noise. Widen it, or lower pre_degree.",
+        )
+        indices = np.flatnonzero((energy >= energy[below].min()) & (energy <= energy[above].max()))
+        order = np.argsort(energy[indices], kind="stable")
+        points = energy[indices][order]
+        origin, scale = float(energy[below].max() + energy[above].min()) / 2, float(np.ptp(points))
+        sizes = (below.size, 0 if post is None else above.size)
+        return cls(indices, order, (points - origin) / scale, origin, scale, *sizes, *degrees, min_snr)
+
+    def columns(self, spectra: np.ndarray) -> np.ndarray:
+        """A block of spectra as (point, pixel), by ascending energy. It is a view where that can be."""
+        in_order = (np.diff(self.order) > 0).all()
+        return np.ascontiguousarray(spectra.T if in_order else spectra.T[self.order])
+
+    def fit(self, values: np.ndarray) -> EdgeFit:
+        """Fit `columns`."""
+        pre, pre_sums, pre_leverage = self._polynomial(values, slice(self.n_pre), self.pre_degree)
+        if not self.n_post:
+            return self._without_jump(values, pre, pre_sums)
+        post, post_sums, post_leverage = self._polynomial(values, slice(-self.n_post, None), self.post_degree)
+        rise = np.zeros((max(len(pre), len(post)), values.shape[1]))
+        rise[: len(post)] = post
+        rise[: len(pre)] -= pre
+        rounding = np.finfo(values.dtype).eps * (np.abs(pre[0]) + np.abs(post[0]))
+        pre_edge_noise = np.maximum(np.sqrt(pre_sums[1] / (pre_sums[0] - len(pre))), rounding)
+        # Differences of residuals leave out the smooth structure above the edge.
+        pairs = pre_sums[2] + post_sums[2]
+        noise = np.maximum(np.sqrt((pre_sums[3] + post_sums[3]) / (2 * pairs)), rounding)
+        # Short windows give an uncertain noise and lines that stray, so the jump must also pass a t-test.
+        stderr = noise * math.sqrt(pre_leverage + post_leverage)
+        sigmas = _student(min(self.min_snr, 5), 2 / 3 * (self.n_pre + self.n_post - 2))
+        jump = rise[0]
+        has_edge = (jump >= self.min_snr * pre_edge_noise) & (jump > sigmas * stderr)
+        return EdgeFit(pre, rise, jump, noise, pre_edge_noise, has_edge)
+
+    def _without_jump(self, values: np.ndarray, pre: np.ndarray, sums: np.ndarray) -> EdgeFit:
+        """A peak must then stand clear of the noise by itself, and one window gives that noise less well."""
+        rounding = np.finfo(values.dtype).eps * np.abs(values[: self.n_pre]).max(axis=0)
+        noise = np.fmax(np.sqrt(sums[3] / (2 * sums[2])), rounding)
+        noise *= _student(4, 2 / 3 * (self.n_pre - 1)) / 4
+        jump = np.where(np.isnan(pre[0]), np.nan, 1.0)
+        return EdgeFit(pre, jump[None], jump, noise, noise, jump > 0)
+
+    def _polynomial(
+        self, values: np.ndarray, window: slice, degree: int
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Coefficients, the sums of their residuals, and the fit's variance at the origin for unit noise."""
+        values, axis = values[window], self.axis[window]
+        centre, half = (axis[0] + axis[-1]) / 2, np.ptp(axis) / 2 or 1.0
+        position = (axis - centre) / half  # on -1 to 1 the fit is well conditioned
+        sums, fit = np.zeros((3 * degree + 2, values.shape[1])), np.empty((degree + 1, values.shape[1]))
+        add_moments(values, position, degree, sums)
+        solve_moments(sums, degree, max(degree + 1, math.ceil(axis.size / 2)), fit)
+        weights = polyval(-centre / half, np.linalg.pinv(polyvander(position, degree)))
+        return (
+            change_of_basis(-centre / half, 1 / half, degree) @ fit,
+            residual_sums(values, position, fit),
+            float(weights @ weights),
+        )
+
+
+def _student(sigmas: float, freedom: float) -> float:
+    """The t value as unlikely as so many standard deviations, nearly."""
+    freedom = max(freedom, 2)
+    return min(math.sqrt(freedom * math.expm1(sigmas**2 / (freedom - 0.5))), _MOST_SIGMAS)

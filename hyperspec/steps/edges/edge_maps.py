@@ -1,0 +1,234 @@
+"""The mask on the edge jump, and maps of the edge energy and the white line."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+
+from hyperspec.engine import Output, checkpoint, map_spectra, warn_if_empty, with_whole_axes
+from hyperspec.errors import require
+from hyperspec.kernels import edges
+from hyperspec.model import (
+    Window,
+    axis_units,
+    axis_values,
+    flag_attrs,
+    signal_of,
+    spectral_dim,
+    window_indices,
+    with_labels,
+)
+from hyperspec.steps.common.windows import select_points
+from hyperspec.steps.edges.edge_fit import EdgeFit, EdgeModel
+from hyperspec.steps.registry import step
+
+_MASKED = 5
+_CLEAR = 5  # times the noise, by which a white line stands above the edge
+_MARGIN = 6  # points of pre and post that a local fit may reach into
+
+
+@step(per_spectrum=True, keeps_signal=True)
+def mask_edge_jump(
+    ds: xr.Dataset,
+    pre: Window,
+    post: Window,
+    min_snr: float = 5.0,
+    *,
+    pre_degree: int = 1,
+    post_degree: int = 1,
+) -> xr.Dataset:
+    """Add `edge_snr`, the edge jump over the pre-edge noise, and `valid` where there is an edge.
+
+    The noise is the scatter about the pre-edge polynomial, and the jump is taken midway between the windows.
+    A valid pixel also has a jump well beyond its own standard error, which matters with short windows.
+    If there is a `valid` already, a pixel must pass both.
+
+    Parameters
+    ----------
+    pre, post, pre_degree, post_degree
+        As in `normalize_edge`.
+    min_snr
+        The lowest valid `edge_snr`. Raising it keeps only thicker pixels, whose maps are less noisy.
+    """
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
+    outputs = {
+        "snr": Output(units="1", long_name="Edge jump over pre-edge noise"),
+        "valid": Output(dtype=bool),
+    }
+    found = _mapped(functools.partial(_signal_to_noise, model=model), ds, model, outputs)
+    reason = (
+        f"no pixel has an edge jump of {min_snr:g} times its noise. Check pre and post, or lower min_snr."
+    )
+    valid = warn_if_empty(found["valid"], "mask_edge_jump: the mask is empty{}: " + reason)
+    # A pass of its own: later steps would otherwise hold every spectrum until the whole mask is known.
+    snr, valid = (checkpoint(image, "masking") for image in (found["snr"], valid))
+    return ds.assign(edge_snr=snr, valid=with_labels(valid, "1", "Valid pixel"))
+
+
+@step(per_spectrum=True, keeps_signal=True)
+def edge_energy(
+    ds: xr.Dataset,
+    pre: Window,
+    post: Window,
+    window: tuple[float, float] | None = None,
+    *,
+    level: float = 0.5,
+    min_snr: float = 5.0,
+    pre_degree: int = 1,
+    post_degree: int = 1,
+) -> xr.Dataset:
+    """Add `edge_energy`, where the normalised spectrum rises through half its jump, and `edge_status`.
+
+    The crossing is that of a cubic fitted over the steep part of the edge, so it is finer than the energy
+    step. A pixel that has no edge, or is not valid, gives NaN.
+
+    Parameters
+    ----------
+    pre, post, pre_degree, post_degree
+        Each spectrum is normalised with these, as by `normalize_edge` with mode="lines".
+    window
+        Where to look. The default is everything between `pre` and `post`. Of several rises, the main one
+        before the window's highest point counts.
+    level
+        The share of the jump. Raising it moves the energy up the edge.
+    min_snr
+        What counts as an edge, as in `mask_edge_jump`.
+    """
+    require(0 < level < np.inf, f"level is a share of the edge jump, above 0, not {level:g}.")
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
+    outputs = {
+        "edge_energy": Output((), np.float64, axis_units(ds), f"Edge energy at {level:g} of the jump"),
+        "edge_status": _status("Edge energy status", "no_crossing"),
+    }
+    func = functools.partial(_edge_energies, model=model, search=_search(ds, model, window), level=level)
+    return ds.assign(_mapped(func, ds, model, outputs))
+
+
+@step(per_spectrum=True, keeps_signal=True)
+def white_line(
+    ds: xr.Dataset,
+    pre: Window,
+    post: Window | None = None,
+    window: tuple[float, float] | None = None,
+    *,
+    width: float | None = None,
+    min_snr: float = 5.0,
+    pre_degree: int = 1,
+    post_degree: int = 1,
+) -> xr.Dataset:
+    """Add `white_line_energy`, `white_line_height` and `white_line_status`: the normalised spectrum's top.
+
+    The top is that of a quartic fitted over the whole peak, so it is finer than the energy step. The height
+    counts from the pre-edge, in edge jumps. A pixel that has no edge or no peak, or is not valid, gives NaN.
+
+    Parameters
+    ----------
+    pre, post, pre_degree, post_degree
+        Each spectrum is normalised with these, as by `normalize_edge` with mode="lines". Leave `post` out
+        for an L edge, whose jump is too small to measure: the height is then absorbance above the pre-edge.
+    window
+        Where the top must lie. The default is everything between `pre` and `post`, or above `pre`.
+    width
+        The fit reaches this far to each side, in axis units. By default it follows each peak's half width.
+        Raising it lowers the noise, but draws the top of a skewed peak toward its broad side.
+    min_snr
+        What counts as an edge, as in `mask_edge_jump`. Without `post`, the least height over the noise.
+    """
+    require(width is None or 0 < width < np.inf, f"width must be above 0, not {width}.")
+    require(post is not None or post_degree == 1, "post_degree needs post. Give both, or neither.")
+    height = (
+        Output(long_name="White-line height above the pre-edge")
+        if post is None
+        else Output(units="1", long_name="White-line height over the edge jump")
+    )
+    model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
+    outputs = {
+        "white_line_energy": Output((), np.float64, axis_units(ds), "White-line energy"),
+        "white_line_height": height,
+        "white_line_status": _status("White-line status", "no_peak"),
+    }
+    func = functools.partial(_white_lines, model=model, search=_search(ds, model, window), width=width or 0.0)
+    return ds.assign(_mapped(func, ds, model, outputs))
+
+
+def _status(long_name: str, not_found: str) -> Output:
+    return Output(
+        (), np.uint8, "1", long_name, flag_attrs("no_edge", not_found, "missing_points", "not_valid")
+    )
+
+
+def _search(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None) -> tuple[int, int]:
+    """The first and last of the model's points that are searched."""
+    require((np.diff(model.axis) > 0).all(), "the axis holds an energy more than once. Average those frames.")
+    if window is None:
+        first, last = model.n_pre - 1, model.axis.size - max(model.n_post, 1)
+        require(last - first >= 2, "there is no point between pre and post. Leave the edge between them.")
+        return first, last
+    inside = np.isin(model.indices[model.order], window_indices(ds, window, min_points=3))
+    energy = axis_values(ds)[model.indices]
+    require(
+        inside.sum() >= 3,
+        f"window={window} must lie between {energy.min():g} and {energy.max():g}, the ends of pre and post.",
+    )
+    return int(inside.argmax()), int(inside.size - 1 - inside[::-1].argmax())
+
+
+def _mapped(
+    func: functools.partial, ds: xr.Dataset, model: EdgeModel, outputs: dict[str, Output]
+) -> dict[str, xr.DataArray]:
+    """All three steps take the same points, so that they share one turn of frames into spectra."""
+    dim = spectral_dim(ds)
+    signal = select_points(signal_of(ds), dim, model.indices)
+    if signal.chunks is not None:
+        signal = signal.copy(data=with_whole_axes(signal.data, [signal.dims.index(dim)], True, held=True))
+    return map_spectra(func, signal, ds.get("valid", xr.DataArray(True)), outputs=outputs, contiguous=False)
+
+
+def _signal_to_noise(
+    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel
+) -> tuple[np.ndarray, np.ndarray]:
+    fit = model.fit(model.columns(spectra))
+    return fit.jump / fit.pre_edge_noise, fit.has_edge & valid.astype(bool)
+
+
+def _near_edge(model: EdgeModel, search: tuple[int, int]) -> tuple[slice, tuple[int, int]]:
+    """The points that a local fit may need, and the searched range among them."""
+    start = max(min(search[0], model.n_pre) - _MARGIN, 0)
+    stop = max(search[1], model.axis.size - model.n_post) + _MARGIN
+    return slice(start, stop), (search[0] - start, search[1] - start)
+
+
+def _first_status(fit: EdgeFit, valid: np.ndarray) -> np.ndarray:
+    cases = [~valid.astype(bool), np.isnan(fit.jump), ~fit.has_edge]
+    return np.select(cases, [_MASKED, edges.MISSING, edges.NO_EDGE], edges.OK).astype(np.uint8)
+
+
+def _edge_energies(
+    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel, search: tuple[int, int], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    values = model.columns(spectra)
+    fit = model.fit(values)
+    status = _first_status(fit, valid)
+    near, search = _near_edge(model, search)
+    found = edges.edge_energies(values[near], model.axis[near], fit.pre, fit.rise, *search, level, status)
+    return model.origin + model.scale * found, status
+
+
+def _white_lines(
+    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel, search: tuple[int, int], width: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values = model.columns(spectra)
+    fit = model.fit(values)
+    status = _first_status(fit, valid)
+    near, search = _near_edge(model, search)
+    position, height = edges.white_lines(
+        values[near],
+        model.axis[near],
+        fit.pre,
+        fit.rise,
+        *search,
+        width / model.scale,
+        fit.noise / fit.jump * (_CLEAR if model.n_post else model.min_snr),
+        status,
+    )
+    return model.origin + model.scale * position, height, status

@@ -1,0 +1,191 @@
+"""The step mechanism: one decorated function is a function, an accessor method and a recipe entry."""
+
+import dataclasses
+import functools
+import glob
+import importlib
+import os
+from collections.abc import Callable, Mapping
+from importlib.metadata import entry_points
+from typing import Any, Concatenate, ParamSpec, Protocol, overload
+
+import xarray as xr
+
+from hyperspec.errors import HyperspecError, require, suggest
+from hyperspec.model import SPECTRAL_AXES, as_dataset, find_spectral_dim
+from hyperspec.provenance import absolute_path, extended_history, input_paths
+from hyperspec.steps import SUBJECTS
+from hyperspec.steps.arguments import check_arguments, name_arguments, parameter_hints, paths_in, with_paths
+from hyperspec.store.identity import foreign_modules
+
+P = ParamSpec("P")
+Step = Callable[..., xr.Dataset]
+Trait = bool | Callable[[Mapping[str, Any]], bool]
+"""True or false, or a function that tells from a call's arguments. Those at their default may be absent."""
+
+_steps: dict[str, Step] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What one call of a step does, for previews and pictures to go by. See `step`."""
+
+    per_spectrum: bool = False
+    keeps_signal: bool = False
+    learns: bool = False
+
+
+class _Decorator(Protocol):
+    def __call__(
+        self, function: Callable[Concatenate[xr.Dataset, P], xr.Dataset]
+    ) -> Callable[Concatenate[xr.Dataset | xr.DataArray, P], xr.Dataset]: ...
+
+
+@overload
+def step(
+    function: Callable[Concatenate[xr.Dataset, P], xr.Dataset],
+) -> Callable[Concatenate[xr.Dataset | xr.DataArray, P], xr.Dataset]: ...
+@overload
+def step(
+    *, per_spectrum: Trait = False, keeps_signal: Trait = False, learns: Trait = False
+) -> _Decorator: ...
+def step(
+    function: Any = None, *, per_spectrum: Trait = False, keeps_signal: Trait = False, learns: Trait = False
+) -> Any:
+    """Register `function(ds, *, parameters) -> Dataset` as a step. Write `@step`, or `@step(...)`.
+
+    The step is then also `ds.hs.<name>(...)` and `use = "<name>"` in a recipe. It takes a DataArray as well,
+    has its arguments checked against the annotations (a path becomes the dataset that one asks for), and is
+    recorded in the dataset's history.
+
+    Parameters
+    ----------
+    per_spectrum
+        The result for a spectrum depends on no other spectrum. The app then previews the step.
+    keeps_signal
+        The values of `signal` stay as they are. Pictures then still show an earlier baseline or fit.
+    learns
+        The step computes from the data when it is called, also if the data is lazy.
+
+    Each is true, false, or a function that tells from a mapping of the call's arguments.
+    """
+    traits = {"per_spectrum": per_spectrum, "keeps_signal": keeps_signal, "learns": learns}
+    return functools.partial(_register, traits=traits) if function is None else _register(function, traits)
+
+
+def _register(function: Step, traits: Mapping[str, Trait]) -> Step:
+    name = function.__name__
+    if not _is_built_in(function):
+        require(
+            _load_built_in(name) is None,
+            f"{name!r} is one of hyperspec's own steps. Give yours another name.",
+        )
+        foreign_modules.add(function.__module__)
+
+    @functools.wraps(function)
+    def run_step(ds: xr.Dataset | xr.DataArray, *args: Any, **kwargs: Any) -> xr.Dataset:
+        ds = as_dataset(ds)
+        parameters = check_arguments(function, name, args, kwargs)
+        try:
+            result = function(ds.copy(deep=False), **parameters)
+        except HyperspecError as error:
+            if not str(error).startswith(name):
+                error.args = (f"{name}: {error}",)
+            raise
+        given_paths = _path_arguments(function, name_arguments(function, name, args, kwargs))
+        return record_call(as_dataset(result), ds, name, parameters, given_paths)
+
+    run_step.traits = traits  # type: ignore[attr-defined]
+    _steps[name] = run_step
+    return run_step
+
+
+def record_call(
+    result: xr.Dataset,
+    source: xr.Dataset,
+    name: str,
+    parameters: Mapping[str, Any],
+    given_paths: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """`result` with the history and origin of `source`, and this call appended.
+
+    `given_paths` are the arguments that named files. The history holds these and not what was read from
+    them, so that it runs again as a recipe.
+    """
+    result = result.copy(deep=False)
+    history = extended_history(source.attrs, name, {**parameters, **(given_paths or {})})
+    result.attrs = {**source.attrs, **result.attrs, "history": history}
+    result.encoding = dict(source.encoding)
+    # What a step has read is part of the input, which is never written to.
+    datasets = [value for value in parameters.values() if isinstance(value, xr.Dataset | xr.DataArray)]
+    used = [str(path) for ds in datasets for path in input_paths(ds)] + _existing_files(given_paths)
+    if used:
+        result.encoding["files"] = sorted({*source.encoding.get("files", ()), *used})
+    return _keep_spectral_dim(result, source)
+
+
+def _path_arguments(function: Step, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that hold paths, with each path made absolute."""
+    hints = parameter_hints(function)
+    return {
+        key: with_paths(hints[key], value, absolute_path)
+        for key, value in given.items()
+        if key in hints and paths_in(hints[key], value)
+    }
+
+
+def _existing_files(given_paths: Mapping[str, Any] | None) -> list[str]:
+    paths = paths_in(xr.Dataset, dict(given_paths or {}))
+    return [
+        file
+        for path in filter(os.path.isabs, paths)
+        for file in ([path] if os.path.exists(path) else glob.glob(path))
+    ]
+
+
+def _keep_spectral_dim(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """A step that makes `signal` anew drops the attribute that names an unusual spectral dimension."""
+    if "signal" in source and "signal" in result:
+        dim, signal = find_spectral_dim(source["signal"]), result["signal"]
+        if dim in signal.dims and (dim not in SPECTRAL_AXES or find_spectral_dim(signal) is None):
+            result["signal"] = signal.assign_attrs({"spectral_dim": dim, **signal.attrs})
+    return result
+
+
+def find_step(name: str) -> Step:
+    """The step of this name. A name is only ever looked up: nothing that it spells is imported."""
+    found = _steps.get(name) or _load_built_in(name) or all_steps().get(name)
+    if found is None:
+        raise HyperspecError(f"There is no step {name!r}. {suggest(name, _steps)}")
+    return found
+
+
+def traits_of(entry: Mapping[str, Any]) -> Traits:
+    """What an entry of a recipe or a history does. Of a step that is not installed, nothing is promised."""
+    try:
+        declared = find_step(entry["use"]).traits  # type: ignore[attr-defined]
+    except HyperspecError:
+        return Traits()
+    return Traits(
+        **{key: bool(trait(entry) if callable(trait) else trait) for key, trait in declared.items()}
+    )
+
+
+def all_steps() -> dict[str, Step]:
+    """Every step by name, including those of packages with a `hyperspec.steps` entry point."""
+    for subject in SUBJECTS:
+        importlib.import_module(subject)
+    for entry in entry_points(group="hyperspec.steps"):
+        entry.load()
+    return dict(_steps)
+
+
+def _load_built_in(name: str) -> Step | None:
+    """Our own step of this name. The package's table of names knows its subject, so no other one loads."""
+    package = importlib.import_module("hyperspec")
+    value = getattr(package, name) if name in package.__all__ else None
+    return value if hasattr(value, "traits") else None
+
+
+def _is_built_in(function: Step) -> bool:
+    return function.__module__.startswith("hyperspec.")

@@ -1,0 +1,3 @@
+from tests.pipeline.conftest import job, prepared, whole
+
+__all__ = ["job", "prepared", "whole"]
