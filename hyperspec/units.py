@@ -11,56 +11,68 @@ class _Unit(NamedTuple):
     kind: str
     size: Fraction
     """In a unit that is common to the kind. A fraction, so that the factor between two units is exact."""
-    spellings: str
-    """A pattern for the text in lower case."""
+    spellings: list[str]
+    """As `_spelling_key` gives them."""
+    symbol: str | None = None
+    """How a picture prints it, where that is not its name."""
 
 
-_ANGSTROM = r"a|å|aa|ang|[aå]ngstr(o|ö|oe)ms?"
-_NANOMETRE = r"nm|nanomet(er|re)s?"
-_MICROMETRE = r"[uμ]m|\\u00b5m|microns?|micromet(er|re)s?"  # ImageJ writes the micro sign as an escape
-_CENTIMETRE = r"cm|centimet(er|re)s?"
+def _metres(prefix: str) -> list[str]:
+    return [prefix + word for word in ("meter", "meters", "metre", "metres")]
 
 
-def _inverse_of(length: str) -> str:
-    return rf"(1 ?/ ?|(inverse|reciprocal|per).)({length})|({length}) ?(\^|\*\*)?[({{]?-1[)}}]?"
+def _inverses(lengths: list[str]) -> list[str]:
+    forms = ("1/{}", "{}-1", "inverse{}", "reciprocal{}", "per{}")
+    return [form.format(length) for form in forms for length in lengths]
 
+
+_ANGSTROM = ["a", "å", "aa", "ang", "angstrom", "angstroms", "angstroem", "ångström", "ångstrom"]
+_NANOMETRE = ["nm", *_metres("nano")]
+_MICROMETRE = ["um", r"\u00b5m", "micron", "microns", *_metres("micro")]  # ImageJ escapes the micro sign
+_CENTIMETRE = ["cm", *_metres("centi")]
 
 _UNITS = {
-    "meV": _Unit("energy", Fraction("1e-3"), "mev"),
-    "eV": _Unit("energy", Fraction(1), "ev|electron.?volts?"),
-    "keV": _Unit("energy", Fraction("1e3"), "kev|kilo.?electron.?volts?"),
-    "pm": _Unit("length", Fraction("1e-12"), "pm|picomet(er|re)s?"),
+    "meV": _Unit("energy", Fraction("1e-3"), ["mev"]),
+    "eV": _Unit("energy", Fraction(1), ["ev", "electronvolt", "electronvolts"]),
+    "keV": _Unit("energy", Fraction("1e3"), ["kev", "kiloelectronvolt", "kiloelectronvolts"]),
+    "pm": _Unit("length", Fraction("1e-12"), ["pm", *_metres("pico")]),
     "angstrom": _Unit("length", Fraction("1e-10"), _ANGSTROM),
     "nm": _Unit("length", Fraction("1e-9"), _NANOMETRE),
-    "µm": _Unit("length", Fraction("1e-6"), _MICROMETRE),
-    "mm": _Unit("length", Fraction("1e-3"), "mm|millimet(er|re)s?"),
+    "µm": _Unit("length", Fraction("1e-6"), _MICROMETRE, "µm"),
+    "mm": _Unit("length", Fraction("1e-3"), ["mm", *_metres("milli")]),
     "cm": _Unit("length", Fraction("1e-2"), _CENTIMETRE),
-    "m": _Unit("length", Fraction(1), "m|met(er|re)s?"),
+    "m": _Unit("length", Fraction(1), ["m", *_metres("")]),
     # Wavenumbers count waves and q counts radians, so no factor leads from one to the other.
-    "1/cm": _Unit("wavenumber", Fraction(1), rf"(rel\. ?)?({_inverse_of(_CENTIMETRE)})"),
-    "1/angstrom": _Unit("q", Fraction(10), _inverse_of(_ANGSTROM)),
-    "1/nm": _Unit("q", Fraction(1), _inverse_of(_NANOMETRE)),
-    "degree": _Unit("angle", Fraction(math.pi) / 180, r"deg\.?|degrees?|°"),
-    "rad": _Unit("angle", Fraction(1), "rad|radians?"),
-    "mrad": _Unit("angle", Fraction("1e-3"), "mrad|milliradians?"),
-    "ns": _Unit("time", Fraction("1e-9"), "ns|nanoseconds?"),
-    "µs": _Unit("time", Fraction("1e-6"), "[uμ]s|microseconds?"),
-    "ms": _Unit("time", Fraction("1e-3"), "ms|msec|milliseconds?"),
-    "s": _Unit("time", Fraction(1), "s|secs?|seconds?"),
-    "min": _Unit("time", Fraction(60), "mins?|minutes?"),
-    "h": _Unit("time", Fraction(3600), "h|hrs?|hours?"),
-    "d": _Unit("time", Fraction(86400), "d|days?"),
+    "1/cm": _Unit("wavenumber", Fraction(1), [*_inverses(_CENTIMETRE), "rel1/cm", "relcm-1"], "cm⁻¹"),
+    "1/angstrom": _Unit("q", Fraction(10), _inverses(_ANGSTROM), "Å⁻¹"),
+    "1/nm": _Unit("q", Fraction(1), _inverses(_NANOMETRE), "nm⁻¹"),
+    "degree": _Unit("angle", Fraction(math.pi) / 180, ["deg", "degree", "degrees", "°"], "°"),
+    "rad": _Unit("angle", Fraction(1), ["rad", "radian", "radians"]),
+    "mrad": _Unit("angle", Fraction("1e-3"), ["mrad", "milliradian", "milliradians"]),
+    "ns": _Unit("time", Fraction("1e-9"), ["ns", "nanosecond", "nanoseconds"]),
+    "µs": _Unit("time", Fraction("1e-6"), ["us", "microsecond", "microseconds"]),
+    "ms": _Unit("time", Fraction("1e-3"), ["ms", "msec", "millisecond", "milliseconds"]),
+    "s": _Unit("time", Fraction(1), ["s", "sec", "secs", "second", "seconds"]),
+    "min": _Unit("time", Fraction(60), ["min", "mins", "minute", "minutes"]),
+    "h": _Unit("time", Fraction(3600), ["h", "hr", "hrs", "hour", "hours"]),
+    "d": _Unit("time", Fraction(86400), ["d", "day", "days"]),
 }
+_NAMES = {spelling: name for name, unit in _UNITS.items() for spelling in unit.spellings}
+# Megaelectronvolts and molarities differ from units of the table by their case alone.
+_LOOKALIKE = re.compile("MeV|[munp]?M")
+
+SECONDS = {
+    spelling: float(unit.size)
+    for name, unit in _UNITS.items()
+    if unit.kind == "time"
+    for spelling in (name, *unit.spellings)
+}
+"""The length of each unit of time, by its spellings in lower case."""
 
 
 def standard_name(text: str) -> str | None:
     """The name that datasets use for a unit, such as "1/cm" for "cm⁻¹". None for an unknown unit."""
-    # NFKC turns superscripts into digits, and the micro and angstrom signs into their letters.
-    spelling = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip()
-    if spelling == "MeV":  # the one unit in use that differs from another by its case alone
-        return None
-    spelling = spelling.lower()
-    return next((name for name, unit in _UNITS.items() if re.fullmatch(unit.spellings, spelling)), None)
+    return _NAMES.get(_spelling_key(text))
 
 
 def conversion_factor(have: str, want: str) -> float | None:
@@ -76,20 +88,20 @@ def conversion_factor(have: str, want: str) -> float | None:
     return float(source.size / target.size)
 
 
-SECONDS = {
-    "ns": 1e-9,
-    **dict.fromkeys(("us", "µs"), 1e-6),
-    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
-}
-MICROMETRES = {
-    "pm": 1e-6,
-    "nm": 1e-3,
-    **dict.fromkeys(("um", "µm", "\u03bcm", "\\u00B5m", "micron", "microns"), 1.0),
-    "mm": 1e3,
-    "cm": 1e4,
-    "m": 1e6,
-}
+def printed_units(text: str) -> str:
+    """Units as a picture shows them, such as "Å⁻¹" for "1/angstrom". Empty for a pure number."""
+    if text == "1":
+        return ""
+    if " 1/cm" in text:  # a product, such as the area of a band in "counts 1/cm"
+        return text.replace(" 1/cm", " cm⁻¹")
+    unit = _UNITS.get(standard_name(text) or "")
+    return unit.symbol if unit and unit.symbol else text
+
+
+def _spelling_key(text: str) -> str:
+    """The text in lower case, without the spaces, points, carets and brackets that spellings differ in."""
+    # NFKC turns superscripts into digits, and the micro and angstrom signs into letters.
+    key = unicodedata.normalize("NFKC", text)
+    key = key.replace("\N{MINUS SIGN}", "-").replace("\N{GREEK SMALL LETTER MU}", "u")
+    key = re.sub(r"[\s._^*(){}]|-(?!1)", "", key)
+    return key if _LOOKALIKE.fullmatch(key) else key.lower()

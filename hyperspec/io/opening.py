@@ -50,6 +50,7 @@ def open_dataset(
         The name of the spectral dimension, such as "energy", where the file does not give it.
     axis_units
         The units of the axis values, where the file does not give them. "keV" is converted to eV.
+        It settles whether a stack's energies, or those of `energies`, are in eV or keV.
     flat, dark
         Flat fields and dark frames: anything that `source` can be, or a dataset.
     energy_tolerance
@@ -94,16 +95,20 @@ def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: 
         load_reader(format)
     for name, value in (("axis", axis), ("axis_units", axis_units)):
         require(value is None or (isinstance(value, str) and value), f"{name} must be a name, not {value!r}.")
-    regions, used_format, files = _read(source, format, options, None, energy_tolerance, every_region)
-    flats, flat_files = _read_reference(flat, "flat", options)
-    darks, dark_files = _read_reference(dark, "dark", options)
+    # Readers of stacks need these early: they sort frames, and pair them with flats, by their energy in eV.
+    offered = {"axis_units": axis_units, "energy_tolerance": energy_tolerance}
+    regions, used_format, files = _read(source, format, options, offered, every_region=every_region)
+    reader_took_units = used_format != "zarr" and "axis_units" in load_reader(used_format).options
+    flats, flat_files = _read_reference(flat, "flat", options, axis_units)
+    darks, dark_files = _read_reference(dark, "dark", options, axis_units)
     files += flat_files + dark_files
     files += [v for v in options.values() if isinstance(v, str | os.PathLike) and os.path.isfile(v)]
     given = dict(zip(_COMMON_OPTIONS, common, strict=True)) | dict(options)
     given = {key: value for key, value in given.items() if value is not None}
     opened = {}
     for name, ds in regions.items():
-        ds = with_axis(ds, axis, axis_units)
+        units_are_applied = reader_took_units and "energy" in ds.dims
+        ds = with_axis(ds, axis, None if units_are_applied else axis_units)
         if flat is not None or dark is not None:
             from hyperspec.io.assembly.flats import attach
 
@@ -118,11 +123,15 @@ def _read(
     source: Any,
     format: str | None,
     options: Mapping[str, Any],
+    offered: Mapping[str, Any],
+    *,
     role: str | None = None,
-    tolerance: float | None = None,
     every_region: bool = False,
 ) -> tuple[dict[str, xr.Dataset], str, list[Any]]:
-    """The datasets, their format and files. With a `role`, options that the reader lacks are dropped."""
+    """The datasets, their format and files.
+
+    The reader gets those of `offered` that it takes. With a `role`, the same holds for `options`.
+    """
     if isinstance(source, list | tuple) and len(source) == 1:
         source = source[0]
     if format != "zarr" and (local := fetched(source, options.get("storage_options"))):
@@ -144,8 +153,8 @@ def _read(
             _check_options(options, known, reader.name)
         else:
             options = {key: value for key, value in {**options, "role": role}.items() if key in known}
-        if tolerance is not None and "energy_tolerance" in known:  # for flats among the frames
-            options = {**options, "energy_tolerance": tolerance}
+        taken = {key: value for key, value in offered.items() if key in known and value is not None}
+        options = {**options, **taken}
         if reader.by_file:
             listed = isinstance(source, list | tuple) and all(map(os.path.isfile, source))
             regions = measurements.read_measurements(
@@ -192,12 +201,12 @@ def _check_options(options: Iterable[str], known: list[str], format: str) -> Non
 
 
 def _read_reference(
-    source: Any, role: str, options: Mapping[str, Any]
+    source: Any, role: str, options: Mapping[str, Any], axis_units: str | None
 ) -> tuple[xr.Dataset | None, list[Any]]:
     if source is None:
         return None, []
     if isinstance(source, xr.Dataset | xr.DataArray):
         return as_dataset(source), input_paths(source)
     shared = {key: value for key, value in options.items() if key in _SHARED_WITH_FLATS}
-    regions, _, files = _read(source, None, shared, role)
+    regions, _, files = _read(source, None, shared, {"axis_units": axis_units}, role=role)
     return next(iter(regions.values())), files

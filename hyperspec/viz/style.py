@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.model import SPECTRAL_AXES
+from hyperspec.units import printed_units, standard_name
 
 SEQUENTIAL = "viridis"
 MISSING = "#d9d9d9"
@@ -23,8 +24,7 @@ ZONES = ("#d55e00", "#0072b2", "#cc79a7", "#e69f00", "#009e73", "#56b4e9", "#6a3
 
 _FLAGS = ("#555555", "#56b4e9", "#f0e442", "#d55e00", "#000000", "#cc79a7", "#009e73", "#e69f00")
 _BACKWARDS = ("binding_energy", "wavenumber")
-_PRETTY_UNITS = {"1": "", "1/cm": "cm⁻¹", "1/angstrom": "Å⁻¹", "1/nm": "nm⁻¹", "degree": "°", "um": "µm"}
-_METRIC = {"m": "m", "cm": "cm", "mm": "mm", "µm": "µm", "μm": "µm", "micron": "µm", "nm": "nm"}
+_SCALE_BAR_UNITS = ("m", "cm", "mm", "µm", "nm")  # between which Bokeh changes as one zooms
 _SAMPLE = 100_000
 _SHORTEST_SIDE = 120  # screen pixels
 
@@ -64,7 +64,7 @@ def name_of(array: xr.DataArray) -> str:
 def unit_of(array: xr.DataArray) -> str:
     """Units as they are printed: empty for a pure number."""
     units = str(array.attrs.get("units", SPECTRAL_AXES.get(str(array.name), ("1",))[0]))
-    return _PRETTY_UNITS.get(units, units.replace(" 1/cm", " cm⁻¹"))
+    return printed_units(units)
 
 
 def axis_label(array: xr.DataArray) -> str:
@@ -151,7 +151,8 @@ def image_options(x: xr.DataArray, y: xr.DataArray, size: int = 400) -> dict[str
             options[key] = max(round(size * side / max(width, height)), _SHORTEST_SIDE)
         options["data_aspect"] = 1
     if unit := unit_of(x):
-        base = (_METRIC[unit], "m") if unit in _METRIC else (plot_text(unit),) * 2
+        name = standard_name(unit)
+        base = (name, "m") if name in _SCALE_BAR_UNITS else (plot_text(unit),) * 2
         options |= {"scalebar": True, "scalebar_unit": base, "scalebar_tool": False}
         options["scalebar_opts"] = {"padding": 4, "label_standoff": 1, "margin": 6, "bar_length": 0.18}
     return options

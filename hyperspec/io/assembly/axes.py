@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from hyperspec.errors import require, suggest, warn
+from hyperspec.errors import require, suggest
+from hyperspec.io.assembly.energies import check_axis_units, guess_energy_units, in_standard_units
 from hyperspec.model import SPECTRAL_AXES, axis_coordinate, find_spectral_dim, signal_of
 
 UNITS_ASSUMED = "units_assumed"
@@ -12,14 +13,6 @@ UNITS_ASSUMED = "units_assumed"
 _ENERGIES = ("energy", "binding_energy", "kinetic_energy")
 # What a file's own word for its axis leaves open.
 _MAY_MEAN = {"wavenumber": ("raman_shift",), "raman_shift": ("wavenumber",), "energy": _ENERGIES}
-_HIGHEST_EDGE_IN_KEV = 120  # uranium K
-
-
-def in_standard_units(values: np.ndarray, units: str | None) -> tuple[np.ndarray, str | None]:
-    """An axis in keV as eV, and any other as it is."""
-    if units and units.lower() == "kev":
-        return np.round(np.asarray(values, np.float64) * 1000, 9), "eV"
-    return values, units
 
 
 def with_axis(ds: xr.Dataset, axis: str | None, units: str | None) -> xr.Dataset:
@@ -48,23 +41,11 @@ def with_axis(ds: xr.Dataset, axis: str | None, units: str | None) -> xr.Dataset
         return ds
     values = ds[name].values
     if stated != "1" and not assumed:
-        require(
-            units in (None, stated),
-            f"axis_units={units!r} contradicts the file, whose axis is read in {stated}. Leave it out.",
-        )
+        check_axis_units(units, stated)
         units = stated
-    elif units is None:
-        _warn_if_kev(name, values)
+    elif units is None and name == "energy":
+        units = guess_energy_units(values, "spectrum")
     return ds.assign_coords({name: axis_coordinate(name, *in_standard_units(values, units))})
-
-
-def _warn_if_kev(dim: str, values: np.ndarray) -> None:
-    """Energies without units are taken as eV, which is doubtful where they are as small as edges in keV."""
-    if dim == "energy" and values.min() > 0 and values.max() < _HIGHEST_EDGE_IN_KEV:
-        warn(
-            f"The file gives no units for its energies, {values.min():g} to {values.max():g}, and they are "
-            "taken as eV. Pass axis_units='keV' to convert them, or axis_units='eV' to confirm."
-        )
 
 
 def ascending(ds: xr.Dataset) -> xr.Dataset:

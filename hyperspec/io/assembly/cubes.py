@@ -8,21 +8,20 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import require, warn
+from hyperspec.io.assembly.energies import Origin, check_axis_units, guess_energy_units, to_electronvolts
 from hyperspec.io.assembly.flats import DOSE_LABELS, STORED_ENERGIES
-from hyperspec.io.assembly.labels import angle_coordinate, in_electronvolts, pixel_coords, signal_attrs
+from hyperspec.io.assembly.labels import angle_coordinate, pixel_coords, signal_attrs
 from hyperspec.io.containers import hdf
 from hyperspec.model import FRAME_DIMS, axis_coordinate
+from hyperspec.units import standard_name
 
 FRAMES = ("energy", *FRAME_DIMS)
 
 _STANDING_STILL = 1e-4  # relative spread of the energy in a tilt series
 
 
-def energies_in(dataset: Any, kev_up_to: float = 0) -> np.ndarray | None:
-    """Photon energies in eV. Without units, their size tells keV from eV.
-
-    `kev_up_to` raises the limit for a format whose usual unit is keV.
-    """
+def energies_in(dataset: Any, axis_units: str | None, origin: Origin = "stack") -> np.ndarray | None:
+    """Photon energies in eV. `axis_units` is the user's word on those that the file gives no units for."""
     if dataset is None:
         return None
     values, units = hdf.numbers(dataset), hdf.units(dataset)
@@ -31,12 +30,13 @@ def energies_in(dataset: Any, kev_up_to: float = 0) -> np.ndarray | None:
         f"{dataset.name} holds energies that are not positive numbers. Give the right ones with energies=.",
     )
     if not units:
-        return np.round(values * 1000, 6) if values.max() < kev_up_to else in_electronvolts(values)
+        return to_electronvolts(values, axis_units or guess_energy_units(values, origin))
     require(
-        units.lower() in ("ev", "kev"),
+        standard_name(units) in ("eV", "keV"),
         f"{dataset.name} is in {units!r}, not eV or keV. Give the photon energies with energies=.",
     )
-    return np.round(values * 1000, 6) if units.lower() == "kev" else values
+    check_axis_units(axis_units, units)
+    return to_electronvolts(values, units)
 
 
 def cube(

@@ -13,7 +13,7 @@ from hyperspec.io.assembly.grid import on_grid
 from hyperspec.io.assembly.names import unique_labels
 from hyperspec.io.containers.parsing import check
 from hyperspec.model import axis_coordinate
-from hyperspec.units import MICROMETRES, SECONDS
+from hyperspec.units import conversion_factor
 
 
 class Axis(NamedTuple):
@@ -85,14 +85,14 @@ def coordinate(values: Any, units: str, long_name: str, dim: str | tuple[()] = (
 
 def position(name: str, values: Any, units: str = "µm") -> xr.Variable:
     """Where each spectrum was taken, in micrometres if `units` is a length."""
-    scale = MICROMETRES.get(units)
+    scale = conversion_factor(units, "µm")
     values = np.asarray(values, np.float64) * (scale or 1)
     return coordinate(values, "µm" if scale else units or "1", name, "spectrum")
 
 
 def elapsed(values: Any, units: str = "s") -> xr.Variable:
     """When each spectrum was taken, in seconds if `units` is a time."""
-    scale = SECONDS.get(units)
+    scale = conversion_factor(units, "s")
     values = np.asarray(values, np.float64) * (scale or 1)
     return coordinate(values, "s" if scale else units or "1", "Time", "spectrum")
 

@@ -11,10 +11,15 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io.assembly import flats
-from hyperspec.io.assembly.labels import (
+from hyperspec.io.assembly.energies import (
     Energies,
-    angle_coordinate,
+    check_axis_units,
     energy_list,
+    guess_energy_units,
+    to_electronvolts,
+)
+from hyperspec.io.assembly.labels import (
+    angle_coordinate,
     is_tilted,
     pixel_coords,
     signal_attrs,
@@ -46,6 +51,10 @@ class Frame:
     angle: float | None = None
     pixel_size: float | None = None
     embedded_flat: "Frame | None" = None
+    pixel_height: float | None = None
+    """In µm, where pixels are not square. `pixel_size` is then their width."""
+    energy_lacks_units: bool = False
+    """Whether `energy` is the file's bare number, which may be in keV. Otherwise it is in eV."""
 
 
 def read_stack(
@@ -54,6 +63,7 @@ def read_stack(
     *,
     role: str = "sample",
     energies: Energies | None = None,
+    axis_units: str | None = None,
     skip_bad: bool = False,
     energy_tolerance: float | None = None,
     repeat_tolerance: float = flats.REPEAT_TOLERANCE,
@@ -63,9 +73,9 @@ def read_stack(
 
     `frames_of` lists a file's frames, and raises `HyperspecError` for a damaged one. `skip_bad` leaves those
     out and lists them in `attrs["skipped_files"]`. `energies` is a file or numbers, one for each frame of the
-    sample, in eV or keV; where nothing gives any, the dimension is `channel`. Frames within
-    `repeat_tolerance` eV are averaged, and a flat may lie `energy_tolerance` eV away. `quantity` says that
-    the values are "transmission" or "absorbance" already.
+    sample; where nothing gives any, the dimension is `channel`. `axis_units` says whether energies without
+    units are in eV or keV. Frames within `repeat_tolerance` eV are averaged, and a flat may lie
+    `energy_tolerance` eV away. `quantity` says that the values are "transmission" or "absorbance" already.
     """
     require(role in ROLES, f"Unknown role {role!r}. {suggest(role, ROLES)}")
     require(
@@ -74,12 +84,18 @@ def read_stack(
     )
     attrs = signal_attrs(quantity)
     frames, skipped = _whole_frames(paths, frames_of, skip_bad)
-    by_role = {name: [frame for frame in frames if _role_in_name(frame.path) == name] for name in ROLES}
-    if role != "sample" or not by_role["sample"]:
-        by_role = {"sample": frames, "flat": [], "dark": []}
+    roles = [_role_in_name(frame.path) for frame in frames]
+    if role != "sample" or "sample" not in roles:
+        roles = ["sample"] * len(frames)
+    by_role = {name: [f for f, own in zip(frames, roles, strict=True) if own == name] for name in ROLES}
     sample = by_role["sample"]
     if energies is not None:
-        sample = _with_energies(sample, energy_list(energies), role)
+        sample = _with_energies(sample, energy_list(energies, axis_units), role)
+    elif role == "sample" and all(f.energy is not None and not f.energy_lacks_units for f in sample):
+        check_axis_units(axis_units, "eV")
+    # Sample and flats are settled together, so that one guess, and one warning, serves both.
+    settled = _settle_energy_units([*sample, *by_role["flat"]], axis_units)
+    sample, by_role["flat"] = settled[: len(sample)], settled[len(sample) :]
     ds = _stack(sample, repeat_tolerance, tilts=role == "sample")
     ds["signal"].attrs = attrs
     if skipped:
@@ -124,7 +140,24 @@ def _with_energies(frames: list[Frame], energies: np.ndarray, role: str) -> list
         f"There are {energies.size} energies for {len(frames)} frames. "
         "Give one for each frame, in file order.",
     )
-    return [replace(frame, energy=float(energy)) for frame, energy in zip(frames, energies, strict=True)]
+    return [
+        replace(frame, energy=float(energy), energy_lacks_units=False)
+        for frame, energy in zip(frames, energies, strict=True)
+    ]
+
+
+def _settle_energy_units(frames: list[Frame], axis_units: str | None) -> list[Frame]:
+    """The frames with every energy in eV."""
+    bare = np.array([frame.energy for frame in frames if frame.energy_lacks_units])
+    if not bare.size:
+        return frames
+    converted = iter(to_electronvolts(bare, axis_units or guess_energy_units(bare, "stack")).tolist())
+    return [
+        replace(frame, energy=next(converted), energy_lacks_units=False)
+        if frame.energy_lacks_units
+        else frame
+        for frame in frames
+    ]
 
 
 def _own_flats(
@@ -214,9 +247,9 @@ def _stack(frames: list[Frame], repeat_tolerance: float, tilts: bool = False) ->
     groups: list[list[Frame]] = [[] for _ in range(int(np.prod(grid)))]
     for cell, frame in zip(cells, frames, strict=True):
         groups[cell].append(frame)
-    coords |= _dose_coords(frames, groups, dims, grid) | pixel_coords(
-        first.shape, [groups[0][0].pixel_size] * 2
-    )
+    coords |= _dose_coords(frames, groups, dims, grid)
+    lowest = groups[0][0]  # a zone plate's magnification changes with the energy
+    coords |= pixel_coords(first.shape, (lowest.pixel_height or lowest.pixel_size, lowest.pixel_size))
 
     averaged = len(groups) < len(frames)
     dtype = np.dtype(np.float32) if averaged else np.result_type(*{frame.dtype for frame in frames})

@@ -14,7 +14,7 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.containers.heaps import check_heaps
 from hyperspec.store.opening import lazy_variable
-from hyperspec.units import MICROMETRES, SECONDS
+from hyperspec.units import conversion_factor
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SIGNATURE_OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # a block of the user's own may come first
@@ -90,7 +90,7 @@ def numbers(dataset: Any) -> np.ndarray:
 
 def to_seconds(dataset: Any) -> float:
     """The factor that turns a time into seconds, and 1 for anything else."""
-    return SECONDS.get(units(dataset).lower(), 1.0)
+    return conversion_factor(units(dataset), "s") or 1.0
 
 
 def per_frame(dataset: Any, count: int) -> np.ndarray | None:
@@ -111,7 +111,7 @@ def pixel_size(dataset: Any) -> float | None:
     """In µm, which is also what a size without units is in."""
     if dataset is None or not dataset.size:
         return None
-    size = numbers(dataset)[0] * MICROMETRES.get(units(dataset) or "um", math.nan)
+    size = numbers(dataset)[0] * (conversion_factor(units(dataset) or "µm", "µm") or math.nan)
     return float(size) if 0 < size < math.inf else None
 
 

@@ -22,7 +22,7 @@ from hyperspec.io.export.selection import (
 )
 from hyperspec.model import FRAME_DIMS
 from hyperspec.store.destination import Destination
-from hyperspec.units import MICROMETRES
+from hyperspec.units import conversion_factor
 
 _VALUES_AT_ONCE = 2**24
 _UNEVEN = 0.25  # of a pixel: stages report positions with some jitter
@@ -98,9 +98,9 @@ def _calibration(ds: xr.Dataset) -> tuple[tuple[float, float] | None, dict[str, 
     if not steps:
         return None, {}
     x, y = ("x" if "x" in steps else "y"), ("y" if "y" in steps else "x")
-    if units[x] in MICROMETRES and units[y] in MICROMETRES:
-        ratio = MICROMETRES[units[y]] / MICROMETRES[units[x]]
-        return (1 / steps[x], 1 / (steps[y] * ratio)), {"unit": units[x]}
     # The description is ASCII, in which ImageJ reads Java's escapes.
     escaped = {d: "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in u) for d, u in units.items()}
+    ratio = conversion_factor(units[y], units[x])
+    if ratio and conversion_factor(units[x], "µm"):  # two lengths share one unit
+        return (1 / steps[x], 1 / (steps[y] * ratio)), {"unit": escaped[x]}
     return (1 / steps[x], 1 / steps[y]), {"unit": escaped[x], "yunit": escaped[y]}

@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from hyperspec.errors import require, warn
+from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.model import axis_coordinate, axis_units, axis_values, signal_of, spectral_dim
 from hyperspec.steps.registry import step
 from hyperspec.steps.spectra.sampling import within
+from hyperspec.units import conversion_factor
 
 _LASER, _X_RAYS, _PHOTONS = "laser_wavelength", "xray_wavelength", "source_energy"
 _SOURCES = {
@@ -32,22 +33,23 @@ _CONVERSIONS: dict[tuple[str, str], tuple[str | None, Callable[[np.ndarray, floa
     ("q", "d"): (None, lambda x, s: 2 * np.pi / x),
     ("d", "q"): (None, lambda x, s: 2 * np.pi / x),
 }
-# Factors to the units of the formulas, which come first.
-_PER_CM, _EV = {"1/cm": 1.0, "cm-1": 1.0, "cm^-1": 1.0}, {"eV": 1.0, "keV": 1e3}
+# The units that the formulas take and give.
 _UNITS = {
-    "wavelength": {"nm": 1.0, "µm": 1e3, "um": 1e3, "angstrom": 0.1},
-    "raman_shift": _PER_CM,
-    "wavenumber": _PER_CM,
-    "kinetic_energy": _EV,
-    "binding_energy": _EV,
-    "two_theta": {"degree": 1.0, "degrees": 1.0, "deg": 1.0, "rad": 180 / math.pi},
-    "q": {"1/angstrom": 1.0, "1/Å": 1.0, "1/nm": 0.1},
-    "d": {"angstrom": 1.0, "Å": 1.0, "nm": 10.0},
+    "wavelength": "nm",
+    "raman_shift": "1/cm",
+    "wavenumber": "1/cm",
+    "kinetic_energy": "eV",
+    "binding_energy": "eV",
+    "two_theta": "degree",
+    "q": "1/angstrom",
+    "d": "angstrom",
 }
 
 
 @step(per_spectrum=True)
-def convert_axis(ds: xr.Dataset, to: str, *, source: float | None = None) -> xr.Dataset:
+def convert_axis(
+    ds: xr.Dataset, to: str, *, source: float | None = None, wavelength: float | None = None
+) -> xr.Dataset:
     """Put the points on another kind of axis, in the same order and with the same intensities.
 
     Parameters
@@ -59,7 +61,12 @@ def convert_axis(ds: xr.Dataset, to: str, *, source: float | None = None) -> xr.
         The laser wavelength in nm, the X-ray wavelength in angstrom, or the photon energy less any work
         function in eV. By default the attribute `laser_wavelength`, `xray_wavelength` or `source_energy`,
         which readers set where the file has it. The result holds the value used in that attribute.
+    wavelength
+        Another name for `source` where that is a wavelength, as in `d_spacing`. Give one of the two.
     """
+    require(source is None or wavelength is None, "source and wavelength mean the same. Give one of them.")
+    argument = "source" if wavelength is None else "wavelength"
+    source = source if wavelength is None else wavelength
     dim, units = spectral_dim(ds), axis_units(ds)
     targets = [repr(target) for start, target in _CONVERSIONS if start == dim]
     require(to != dim, f"The axis is {dim} already. Omit this step.")
@@ -70,28 +77,34 @@ def convert_axis(ds: xr.Dataset, to: str, *, source: float | None = None) -> xr.
     if to in ds.coords and ds[to].dims == (dim,):
         ds = ds.drop_vars(to)  # the reader's second scale, which a calibration may have left behind
     require(to not in {*ds.variables, *ds.dims}, f"The data has something else named {to!r}. Rename that.")
-    require(
-        units in _UNITS[dim],
-        f"The {dim} axis is in {units!r}, and must be in {' or '.join(_UNITS[dim])}. Rescale or relabel it.",
-    )
+    factor = conversion_factor(units, _UNITS[dim])
+    if factor is None:
+        raise HyperspecError(
+            f"The {dim} axis is in {units!r}, and must be in {_UNITS[dim]} or another unit of that kind. "
+            "Rescale or relabel it."
+        )
     attribute, formula = _CONVERSIONS[dim, to]
+    require(
+        wavelength is None or attribute != _PHOTONS,
+        f"{dim} to {to} takes no wavelength. Give source: {_SOURCES[_PHOTONS]}.",
+    )
     if attribute:
         source = ds.attrs.get(attribute) if source is None else source
         require(source is not None, f"The data has no {attribute}. Give source: {_SOURCES[attribute]}.")
-        require(0 < float(source or 0) < math.inf, f"source must be {_SOURCES[attribute]}, not {source}.")
+        require(0 < float(source or 0) < math.inf, f"{argument} must be {_SOURCES[attribute]}, not {source}.")
         ds = ds.assign_attrs({attribute: source})
     elif source is not None:
-        warn(f"convert_axis: {dim} to {to} needs no source, so it is ignored. Leave it out.")
+        warn(f"convert_axis: {dim} to {to} needs no {argument}, so it is ignored. Leave it out.")
     old = axis_values(ds)
     with np.errstate(all="ignore"):
-        new = formula(old * _UNITS[dim][units], float(source or 0))
+        new = formula(old * factor, float(source or 0))
     lost = ~np.isfinite(new) | ((new <= 0) & (to in ("wavelength", "wavenumber", "d")))
     require(
         not lost.any(),
         f"{lost.sum()} points have no {to}, the first at {dim} = {old[lost.argmax()]:g}. "
-        "Check source and the axis units, or trim those points first.",
+        f"Check {argument} and the axis units, or trim those points first.",
     )
-    axis = axis_coordinate(to, new, next(iter(_UNITS[to])))
+    axis = axis_coordinate(to, new, _UNITS[to])
     if to == "d":
         axis.attrs["long_name"] = "Lattice spacing d"
     ds = ds.rename({dim: to}).assign_coords({to: axis})
@@ -132,7 +145,7 @@ def calibrate_axis(
     x, dim, units = axis_values(ds), spectral_dim(ds), axis_units(ds)
     if standard is not None and search is not None:
         require(
-            (spectral_dim(standard), axis_units(standard)) == (dim, units),
+            spectral_dim(standard) == dim and conversion_factor(axis_units(standard), units) == 1,
             f"The standard has {spectral_dim(standard)} in {axis_units(standard)}, and the data on {dim} in "
             f"{units}. Use convert_axis on one of them.",
         )

@@ -12,9 +12,14 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.assembly import cubes
-from hyperspec.io.assembly.axes import in_standard_units
+from hyperspec.io.assembly.energies import (
+    Energies,
+    check_axis_units,
+    energy_list,
+    guess_energy_units,
+    in_standard_units,
+)
 from hyperspec.io.assembly.flats import attach
-from hyperspec.io.assembly.labels import Energies, energy_list
 from hyperspec.io.containers import hdf
 from hyperspec.io.formats import netcdf
 from hyperspec.io.registry import only_file
@@ -34,6 +39,7 @@ def read(
     *,
     dataset: str | None = None,
     energies: Energies | None = None,
+    axis_units: str | None = None,
     axis_dataset: str | None = None,
     dims: str | Sequence[str] | None = None,
     flat_dataset: str | None = None,
@@ -63,9 +69,9 @@ def read(
             )
         data, axis = _named(file, dataset), _named(file, axis_dataset)
         if isinstance(energies, str) and not (os.path.isfile(energies) and energies not in file):
-            values = cubes.energies_in(_named(file, energies))
+            values = cubes.energies_in(_named(file, energies), axis_units)
         else:
-            values = None if energies is None else energy_list(energies)
+            values = None if energies is None else energy_list(energies, axis_units)
         count = axis.size if axis is not None else None if values is None else values.size
         stored, spectral = _stored_dims(data, dims, count)
         require(pixel_size is None or {"y", "x"} <= set(stored), "pixel_size needs images. Leave it out.")
@@ -76,7 +82,9 @@ def read(
         ds = cubes.cube(data, path, stored, values, quantity=quantity, pixel_sizes=(pixel_size, pixel_size))
         flat, dark = (cubes.references(_named(file, n), path, stored) for n in (flat_dataset, dark_dataset))
         ds = cubes.written_frames(attach(ds, flat, dark), data, stored, skip_bad)
-        return ds if axis is None else _with_axis(ds, axis, data.shape[stored.index("energy")], spectral)
+        if axis is None:
+            return ds
+        return _with_axis(ds, axis, data.shape[stored.index("energy")], spectral, axis_units)
 
 
 def _named(file: Any, name: str | None) -> Any:
@@ -124,9 +132,14 @@ def _stored_dims(
     return [*usual[1:], "energy"] if last else list(usual), None
 
 
-def _with_axis(ds: xr.Dataset, axis: Any, count: int, name: str | None) -> xr.Dataset:
+def _with_axis(ds: xr.Dataset, axis: Any, count: int, name: str | None, axis_units: str | None) -> xr.Dataset:
     values = hdf.numbers(axis)
     require(values.size == count and np.isfinite(values).all(), f"{axis.name} is not {count} finite numbers.")
     name = name or "channel"
-    coordinate = axis_coordinate(name, *in_standard_units(values[ds["channel"].values], hdf.units(axis)))
+    units = hdf.units(axis)
+    if name == "energy" and units:
+        check_axis_units(axis_units, units)
+    elif name == "energy":
+        units = axis_units or guess_energy_units(values, "spectrum")
+    coordinate = axis_coordinate(name, *in_standard_units(values[ds["channel"].values], units))
     return ds.drop_vars("channel").rename({"channel": name}).assign_coords({name: coordinate})

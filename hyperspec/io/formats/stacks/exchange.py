@@ -9,13 +9,14 @@ import xarray as xr
 
 from hyperspec.errors import require, warn
 from hyperspec.io.assembly import cubes
+from hyperspec.io.assembly.energies import Energies, energy_list
 from hyperspec.io.assembly.flats import attach
-from hyperspec.io.assembly.labels import Energies, energy_list, is_tilted
+from hyperspec.io.assembly.labels import is_tilted
 from hyperspec.io.containers import hdf
 from hyperspec.io.registry import only_file
 from hyperspec.model import FRAME_DIMS
+from hyperspec.units import standard_name
 
-_HIGHEST_KEV = 200  # the standard says keV, but larger numbers can only be eV
 _AXES = {
     "theta": "angle",
     "theta_white": "energy",
@@ -30,7 +31,12 @@ def sniff(path: Path, head: bytes) -> bool:
 
 
 def read(
-    paths: list[Path], *, energies: Energies | None = None, quantity: str = "counts", skip_bad: bool = False
+    paths: list[Path],
+    *,
+    energies: Energies | None = None,
+    axis_units: str | None = None,
+    quantity: str = "counts",
+    skip_bad: bool = False,
 ) -> xr.Dataset:
     """Open a stack lazily, with its white and dark fields.
 
@@ -38,11 +44,11 @@ def read(
     already. `skip_bad` leaves out frames that were never written.
     """
     path = only_file(paths, "Data Exchange")
-    given = None if energies is None else energy_list(energies)
+    given = None if energies is None else energy_list(energies, axis_units)
     with hdf.opened(path) as file:
         group, data = file["exchange"], file["exchange/data"]
         if given is None:
-            given = cubes.energies_in(hdf.find(group, "energy"), _HIGHEST_KEV)
+            given = cubes.energies_in(hdf.find(group, "energy"), axis_units, "kev_format")
         theta = hdf.find(group, "theta")
         stored = _axes(data, _unstated_axes(data, given, theta))
         if "angle" in stored and "energy" not in stored and not cubes.is_one_energy(given):
@@ -53,7 +59,9 @@ def read(
         ds = cubes.cube(data, path, stored, given, quantity=quantity)
         if "angle" in stored and theta is not None:
             angles = hdf.numbers(theta)
-            ds = cubes.with_angles(ds, np.degrees(angles) if hdf.units(theta).startswith("rad") else angles)
+            ds = cubes.with_angles(
+                ds, np.degrees(angles) if standard_name(hdf.units(theta)) == "rad" else angles
+            )
         for dim in FRAME_DIMS:
             if dim in stored and (found := hdf.find(group, dim)) is not None:
                 ds = ds.assign_coords({dim: hdf.positions(found, dim, ds.sizes[dim])})

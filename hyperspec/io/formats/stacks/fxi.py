@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from hyperspec.io.assembly import cubes
-from hyperspec.io.assembly.labels import Energies, energy_list
+from hyperspec.io.assembly.energies import Energies, energy_list
 from hyperspec.io.containers import hdf
 from hyperspec.io.registry import only_file
 
@@ -16,14 +16,20 @@ def sniff(path: Path, head: bytes) -> bool:
     return hdf.holds(path, head, lambda file: hdf.find(file, "img_xanes") is not None)
 
 
-def read(paths: list[Path], *, energies: Energies | None = None, skip_bad: bool = False) -> xr.Dataset:
+def read(
+    paths: list[Path],
+    *,
+    energies: Energies | None = None,
+    axis_units: str | None = None,
+    skip_bad: bool = False,
+) -> xr.Dataset:
     """Open a scan lazily, as transmission: `img_bkg` and `img_dark` have been applied, and are not read."""
     path = only_file(paths, "FXI")
-    given = None if energies is None else energy_list(energies)
+    given = None if energies is None else energy_list(energies, axis_units)
     with hdf.opened(path) as file:
         data = file["img_xanes"]
         if given is None:
-            given = cubes.energies_in(hdf.find(file, "X_eng"))
+            given = cubes.energies_in(hdf.find(file, "X_eng"), axis_units, "kev_format")
         stored = ("repeat", *cubes.FRAMES)[-max(data.ndim, 2) :]
         size = _pixel_size(hdf.find(file, "Pixel Size"))
         ds = cubes.cube(data, path, stored, given, quantity="transmission", pixel_sizes=(size, size))

@@ -7,8 +7,9 @@ import xarray as xr
 
 from hyperspec.errors import require
 from hyperspec.io.assembly import cubes
+from hyperspec.io.assembly.energies import Energies, energy_list
 from hyperspec.io.assembly.flats import attach
-from hyperspec.io.assembly.labels import Energies, energy_list, is_tilted
+from hyperspec.io.assembly.labels import is_tilted
 from hyperspec.io.containers import hdf
 from hyperspec.io.registry import only_file
 
@@ -27,7 +28,12 @@ def sniff(path: Path, head: bytes) -> bool:
 
 
 def read(
-    paths: list[Path], *, dataset: str | None = None, energies: Energies | None = None, skip_bad: bool = False
+    paths: list[Path],
+    *,
+    dataset: str | None = None,
+    energies: Energies | None = None,
+    axis_units: str | None = None,
+    skip_bad: bool = False,
 ) -> xr.Dataset:
     """Open a stack lazily: a raw one with its flats, and a normalised one as transmission.
 
@@ -35,7 +41,7 @@ def read(
     the stored ones, and `skip_bad` leaves out frames that were never written.
     """
     path = only_file(paths, "MISTRAL")
-    given = None if energies is None else energy_list(energies)
+    given = None if energies is None else energy_list(energies, axis_units)
     with hdf.opened(path) as file:
         held = [name for name in _STACKS if hdf.find(file, name) is not None]
         name = held[0] if dataset is None else f"/{str(dataset).lstrip('/')}"
@@ -43,7 +49,7 @@ def read(
         raw, data, group = name == _RAW, file[name], file[name.rpartition("/")[0]]
         if given is None:
             given = cubes.energies_in(
-                hdf.find(group, "/NXtomo/instrument/source/energy" if raw else "energy")
+                hdf.find(group, "/NXtomo/instrument/source/energy" if raw else "energy"), axis_units
             )
         rotation = hdf.find(group, "/NXtomo/sample/rotation_angle" if raw else "rotation_angle")
         tilts = cubes.is_one_energy(given) and rotation is not None and is_tilted(hdf.numbers(rotation))

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hyperspec.errors import require
+from hyperspec.io.assembly.energies import energy_in_name
 from hyperspec.io.assembly.frames import Frame, read_stack
-from hyperspec.io.assembly.labels import energy_in_name
 from hyperspec.io.containers.raw import RawImage
 
 _HEADER_BYTES = 1024
@@ -47,10 +47,12 @@ def _frames(path: Path) -> list[Frame]:
     needed, held = start + count * step, path.stat().st_size
     require(needed <= held, f"it is cut off: {count} frames of {ny} x {nx} need {needed} bytes, not {held}")
     energy = energy_in_name(path) if count == 1 else None
-    size = _pixel_size(field(28, "2i"), field(40, "2f"))
+    width, height = _pixel_sizes(field(28, "2i"), field(40, "2f"))
     name = "float32" if mode == 12 else dtype.name
     images = (RawImage(path, offset, (ny, nx), dtype.str) for offset in range(start, needed, step))
-    return [Frame(image, path, (ny, nx), name, energy, pixel_size=size) for image in images]
+    return [
+        Frame(image, path, (ny, nx), name, energy, pixel_size=width, pixel_height=height) for image in images
+    ]
 
 
 def _byte_order(header: bytes) -> str:
@@ -60,13 +62,15 @@ def _byte_order(header: bytes) -> str:
     return min("<>", key=lambda order: sum(struct.unpack_from(f"{order}4I", header)))
 
 
-def _pixel_size(samples: tuple[int, int], cell: tuple[float, float]) -> float | None:
-    """In µm. Writers that know no size put 0 or 1 Å."""
+def _pixel_sizes(samples: tuple[int, int], cell: tuple[float, float]) -> tuple[float | None, float | None]:
+    """A pixel's width and height in µm, from the cell in Å. Writers that know no size put 0 or 1 Å."""
     if min(samples) <= 0:
-        return None
-    across, down = (length / count for length, count in zip(cell, samples, strict=True))
-    known = 0 < across < math.inf and across != 1 and math.isclose(across, down, rel_tol=1e-5)
-    return float(f"{across / 1e4:.6g}") if known else None
+        return None, None
+    sizes = [length / count for length, count in zip(cell, samples, strict=True)]
+    if not all(0 < size < math.inf and size != 1 for size in sizes):
+        return None, None
+    width, height = (float(f"{size / 1e4:.6g}") for size in sizes)  # the digits that float32 holds
+    return width, height
 
 
 read = functools.partial(read_stack, _frames)

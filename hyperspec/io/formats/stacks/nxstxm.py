@@ -9,7 +9,7 @@ import xarray as xr
 
 from hyperspec.errors import require, suggest
 from hyperspec.io.assembly import cubes
-from hyperspec.io.assembly.labels import Energies, energy_list
+from hyperspec.io.assembly.energies import Energies, energy_list
 from hyperspec.io.containers import hdf
 
 _DIMS = {
@@ -26,16 +26,23 @@ def sniff(path: Path, head: bytes) -> bool:
 
 
 def read_regions(
-    path: Path, *, channel: str | None = None, energies: Energies | None = None, skip_bad: bool = False
+    path: Path,
+    *,
+    channel: str | None = None,
+    energies: Energies | None = None,
+    axis_units: str | None = None,
+    skip_bad: bool = False,
 ) -> dict[str, xr.Dataset]:
     """Open each entry lazily: an image stack, a line scan along `position`, or a point spectrum.
 
     `channel` names the detector, by default the first. `energies` replaces the stored ones, and `skip_bad`
     leaves out frames that were never written.
     """
-    given = None if energies is None else energy_list(energies)
+    given = None if energies is None else energy_list(energies, axis_units)
     with hdf.opened(path) as file:
-        return {name: _scan(file[name], path, channel, given, skip_bad) for name in _entries(file)}
+        return {
+            name: _scan(file[name], path, channel, given, axis_units, skip_bad) for name in _entries(file)
+        }
 
 
 def _entries(file: Any) -> list[str]:
@@ -68,12 +75,17 @@ def _detector(entry: Any, wanted: str | None) -> Any:
 
 
 def _scan(
-    entry: Any, path: Path, channel: str | None, energies: np.ndarray | None, skip_bad: bool
+    entry: Any,
+    path: Path,
+    channel: str | None,
+    energies: np.ndarray | None,
+    axis_units: str | None,
+    skip_bad: bool,
 ) -> xr.Dataset:
     group = _detector(entry, channel)
     data = _signal(group)
     if energies is None:
-        energies = cubes.energies_in(hdf.find(group, "energy", "photon_energy"))
+        energies = cubes.energies_in(hdf.find(group, "energy", "photon_energy"), axis_units)
     stored = _axes(group, hdf.shape_of(data), energies)
     ds = cubes.cube(data, path, stored, energies)
     for name, dim in (("sample_y", "y"), ("sample_x", "x"), ("line_position", "position")):

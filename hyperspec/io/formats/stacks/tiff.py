@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from hyperspec.errors import HyperspecError, require
+from hyperspec.io.assembly.energies import energy_in_name
 from hyperspec.io.assembly.frames import Frame, read_stack
-from hyperspec.io.assembly.labels import energy_in_name
 from hyperspec.io.containers.raw import RawImage
-from hyperspec.units import MICROMETRES
+from hyperspec.units import conversion_factor
 
 _MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MOST_PIXELS = 2**30  # of one page
@@ -144,7 +144,7 @@ def _with_unlisted_images(file: Any, images: list[_Image], size: int) -> list[_I
 
 def _pixel_size(file: Any) -> float | None:
     """In µm, from ImageJ's calibration. Plain TIFF resolutions are mostly a printer's 72 dots an inch."""
-    scale = MICROMETRES.get((file.imagej_metadata or {}).get("unit", ""))
+    scale = conversion_factor(str((file.imagej_metadata or {}).get("unit", "")), "µm")
     across, down = file.pages.first.resolution
     return scale / across if scale and across > 0 and across == down else None
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from hyperspec.errors import require
+from hyperspec.io.assembly.energies import energy_in_name
 from hyperspec.io.assembly.frames import Frame, read_stack
-from hyperspec.io.assembly.labels import energy_in_name, in_electronvolts
 from hyperspec.io.containers.ole import MAGIC, Container, open_container
 
 _SUFFIXES = (".xrm", ".txrm")
@@ -56,6 +56,7 @@ def _frames(path: Path) -> list[Frame]:
             shape,
             dtype,
             energy=_item(energies, k) or named,
+            energy_lacks_units=bool(_item(energies, k)),
             exposure=_item(exposures, k),
             current=_item(currents, k),
             angle=_item(angles, k),
@@ -126,7 +127,7 @@ def _energies(file: Container, count: int, motors: dict[str, np.ndarray]) -> np.
     # One stored number for a whole scan is only its start, where a motor shows that the energy moved.
     repeated = count > 1 and _floats(file, "ImageInfo/Energy").size == 1
     values = known[1] if stored is not None and repeated and len(known) > 1 else known[0]
-    return in_electronvolts(np.array([_item(values, k) for k in range(values.size)]))
+    return np.array([_item(values, k) for k in range(values.size)])
 
 
 def _positive(values: np.ndarray | None) -> np.ndarray | None:

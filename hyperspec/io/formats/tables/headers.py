@@ -6,6 +6,7 @@ import re
 from hyperspec.io.text import cells
 from hyperspec.io.text.rows import Table
 from hyperspec.io.text.text_columns import without
+from hyperspec.units import standard_name
 
 Axis = tuple[str, str | None]
 """A spectral dimension and its units, None where the label gives none."""
@@ -21,16 +22,7 @@ _AXIS_NAMES = {
     "q": r"q(?=\W|_|$)",
 }
 _AXIS_PATTERNS = {dim: re.compile(rf"({name})(?![a-z])", re.IGNORECASE) for dim, name in _AXIS_NAMES.items()}
-_INVERSE = r"1/{0}|{0}\^?[({{]?(-1|⁻¹|-¹)[)}}]?|inverse.{0}"
-_UNITS = {
-    "1/cm": r"(rel\. ?)?(" + _INVERSE.format("cm") + ")",
-    "1/angstrom": _INVERSE.format("(a|å|ang|angstroms?)"),
-    "1/nm": _INVERSE.format("(nm|nanomet(er|re)s?)"),
-    "degree": "deg(rees?)?|°",
-    "eV": "ev",
-    "keV": "kev",
-    "nm": "nm|nanomet(er|re)s?",
-}
+_AXIS_UNITS = ("1/cm", "1/angstrom", "1/nm", "degree", "eV", "keV", "nm")
 _DIM_OF_UNITS = {"1/cm": "wavenumber", "eV": "energy", "keV": "energy", "nm": "wavelength"}
 _OTHER_UNITS = re.compile(r"(ccd )?(counts?|cts|cnt|cps)(/\w+)?|a\.? ?u\.?|arb\W.*|[mµu]?[ms]|px|%|-|", re.I)
 _QUANTITIES = {
@@ -85,7 +77,7 @@ class Label:
             if match := pattern.match(text):
                 rest = (self.unit_row or text[match.end() :]).strip(" _/,()[]")
                 rest = rest.removeprefix("in ")
-                units = standard_units(rest)
+                units = _axis_units(rest)
                 if units or not rest:
                     return dim, units
                 bracketed = self.units == rest or re.fullmatch(r"[mµμunkMGT]?(m|eV|Hz|rad)|Å|A", rest)
@@ -93,13 +85,15 @@ class Label:
         return None
 
 
-def standard_units(text: str) -> str | None:
-    return next((name for name, pattern in _UNITS.items() if re.fullmatch(pattern, text, re.I)), None)
+def _axis_units(text: str) -> str | None:
+    """The standard name of units that a spectral axis may have."""
+    name = standard_name(text)
+    return name if name in _AXIS_UNITS else None
 
 
 def axis_of_units(units: str | None) -> Axis | None:
     """The axis that units alone point to. WITec writes Raman shifts as "rel. 1/cm"."""
-    name = standard_units(units or "")
+    name = _axis_units(units or "")
     if name not in _DIM_OF_UNITS or units is None:
         return None
     return "raman_shift" if units.lower().startswith("rel") else _DIM_OF_UNITS[name], name
@@ -167,5 +161,5 @@ def _are_units(row: list[str], above: list[str]) -> bool:
     if any(Label(text).axis for text in row):
         return False
     bare = [text.strip("()[] ") for text in row]
-    known = [bool(standard_units(text) or _OTHER_UNITS.fullmatch(text)) for text in bare]
-    return all(known) or bool(standard_units(bare[0]) and (Label(above[0]).axis or len(set(bare[1:])) == 1))
+    known = [bool(_axis_units(text) or _OTHER_UNITS.fullmatch(text)) for text in bare]
+    return all(known) or bool(_axis_units(bare[0]) and (Label(above[0]).axis or len(set(bare[1:])) == 1))

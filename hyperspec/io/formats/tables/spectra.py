@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, warn
-from hyperspec.io.assembly.axes import UNITS_ASSUMED, in_standard_units
+from hyperspec.io.assembly.axes import UNITS_ASSUMED
+from hyperspec.io.assembly.energies import in_standard_units
 from hyperspec.io.assembly.grid import on_grid
 from hyperspec.io.assembly.names import label_coordinates
 from hyperspec.io.assembly.spectrum import Spectrum
 from hyperspec.io.formats.tables.headers import Axis, Label
 from hyperspec.model import SPECTRAL_AXES
+from hyperspec.units import standard_name
 
 
 def turns(axis: np.ndarray) -> bool:
@@ -77,7 +79,8 @@ def at_positions(ds: xr.Dataset, positions: Sequence[tuple[Label, np.ndarray]]) 
         while name in found or name in ds.variables or name in SPECTRAL_AXES or name == "spectrum":
             name += "_"
         units = label.units or {"x": "µm", "y": "µm", "z": "µm", "time": "s"}.get(name, "1")
-        found[name] = values, {"um": "µm", "μm": "µm", "sec": "s"}.get(units, units)
+        standard = standard_name(units)
+        found[name] = values, standard if standard in ("µm", "s") else units
     is_map = "x" in found and "y" in found and found["x"][1] == found["y"][1]
     grid = {name: found.pop(name) for name in ("y", "x") if is_map}
     ds = ds.assign_coords({n: ("spectrum", v, {"units": u, "long_name": n}) for n, (v, u) in found.items()})
