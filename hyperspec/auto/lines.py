@@ -1,8 +1,6 @@
 """Compare fitted peaks with the user's table of expected lines."""
 
-import csv
 import dataclasses
-import io
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -10,7 +8,7 @@ from typing import Any
 
 from hyperspec.auto.technique import AXES
 from hyperspec.errors import HyperspecError, require, suggest
-from hyperspec.io.text.decoding import read_text
+from hyperspec.io.text.small_tables import read_small_table
 
 _NEEDED = ("name", "position", "tolerance", "source")
 _COLUMNS = (*_NEEDED, "phase", "technique")
@@ -28,39 +26,31 @@ class Line:
 
 def read_lines(path: str | os.PathLike[str]) -> list[Line]:
     """A CSV table. A line without a `phase` is its own, and one without a `technique` is sought in all."""
-    text = read_text(path).strip()
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    try:
-        rows = [[cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=delimiter)]
-    except csv.Error as error:
-        raise HyperspecError(f"{path} is not a CSV table: {error}.") from None
-    headings = [cell.lower() for cell in rows[0]] if rows else []
+    table = read_small_table(path, comments_among_rows=False)  # a line may be named "#1"
+    headings = [heading.lower() for heading in table.headings]
     absent = [name for name in _NEEDED if name not in headings]
     require(not absent, f"{path} has no column {', '.join(absent)}. It needs {', '.join(_NEEDED)}.")
     for heading in headings:
         require(
             heading in _COLUMNS, f"{path} has the unknown column {heading!r}. {suggest(heading, _COLUMNS)}"
         )
+    columns = table.number_columns([headings.index("position"), headings.index("tolerance")])
     lines = []
-    for number, row in enumerate(rows[1:], 2):
-        if any(row):
-            where = f"{path}, row {number}"
-            require(len(row) <= len(headings), f"{where} has too many cells. Quote text that holds commas.")
-            lines.append(_line(dict.fromkeys(_COLUMNS, "") | dict(zip(headings, row, strict=False)), where))
+    for (number, row), position, tolerance in zip(table.rows.items(), *columns, strict=True):
+        where = f"{path}, row {number}"
+        require(len(row) <= len(headings), f"{where} has too many cells. Quote text that holds commas.")
+        cells = dict.fromkeys(_COLUMNS, "") | dict(zip(headings, row, strict=False))
+        lines.append(_checked_line(cells, position, tolerance, where))
     require(lines, f"{path} lists no lines.")
     return list(dict.fromkeys(lines))
 
 
-def _line(cells: dict[str, str], where: str) -> Line:
+def _checked_line(cells: dict[str, str], position: float | None, tolerance: float | None, where: str) -> Line:
     require(cells["name"] and cells["source"], f"{where} needs a name, and a source for its position.")
-    try:
-        position, tolerance = (float(cells[key].replace(",", ".")) for key in ("position", "tolerance"))
-    except ValueError:
-        position = tolerance = math.nan
-    require(
-        math.isfinite(position) and 0 < tolerance < math.inf,
-        f"{where}: the position must be a number, and the tolerance a number above zero.",
-    )
+    if position is None or tolerance is None or not (math.isfinite(position) and 0 < tolerance < math.inf):
+        raise HyperspecError(
+            f"{where}: the position must be a number, and the tolerance a number above zero."
+        )
     technique = cells["technique"].lower()
     require(technique in ("", *AXES), f"{where} has no known technique. {suggest(technique, AXES)}")
     return Line(
@@ -90,7 +80,10 @@ def match_lines(record: dict[str, Any], lines: Sequence[Line]) -> None:
             matched[i] = j
     for j, peak in enumerate(peaks):
         own = [sought[i] for i in matched if matched[i] == j]
-        peak["label"], peak["source"] = _joined(x.name for x in own), _joined(x.source for x in own)
+        peak["label"], peak["source"] = (
+            _join_distinct(x.name for x in own),
+            _join_distinct(x.source for x in own),
+        )
     record["lines"] = [
         {**dataclasses.asdict(line), "found_at": centers[matched[i]] if i in matched else None}
         for i, line in enumerate(sought)
@@ -119,5 +112,5 @@ def scatter_warnings(records: Iterable[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _joined(texts: Iterable[str]) -> str:
+def _join_distinct(texts: Iterable[str]) -> str:
     return "; ".join(dict.fromkeys(texts))

@@ -15,6 +15,7 @@ import numpy as np
 from hyperspec.errors import HyperspecError, warn
 from hyperspec.io.archives import check_zip
 from hyperspec.io.text.decoding import decode
+from hyperspec.io.text.numbers import is_missing, parse_number
 
 MAX_NESTING = 100
 _ZIP = b"PK\x03\x04"
@@ -91,22 +92,29 @@ class Binary:
 
 def to_number(text: object) -> float:
     """A number with either decimal mark, or NaN for anything else."""
-    try:
-        return float(str(text).strip().strip("\"'").replace(",", "."))
-    except ValueError:
-        return np.nan
+    value = parse_number(str(text).strip().strip("\"'"))
+    return np.nan if value is None else value
 
 
 def to_numbers(words: str | Sequence[str] | None, what: str) -> np.ndarray:
     """Numbers with either decimal mark: instruments follow the locale but write no thousands marks."""
     words = words.split() if isinstance(words, str) else words or []
     marks = "".join(words)
+    if "#" in marks:  # the point of "1.#QNAN" is no decimal mark
+        marks = "".join(word for word in words if not is_missing(word))
     check("," not in marks or "." not in marks, f"points and commas are mixed in {what}")
     try:
         return np.array([word.replace(",", ".") for word in words], dtype=np.float64)
     except ValueError:
-        wrong = next(word for word in words if np.isnan(to_number(word)))
-        raise Unreadable(f"{wrong.strip()[:40]!r} in {what} is not a number") from None
+        return np.array([_number_or_gap(word.strip(), what) for word in words])
+
+
+def _number_or_gap(word: str, what: str) -> float:
+    value = parse_number(word)
+    # Instruments leave no cell empty, and a lone minus sign is a number that was cut off.
+    if value is None or word in ("", "-"):
+        raise Unreadable(f"{word[:40]!r} in {what} is not a number")
+    return value
 
 
 def to_rows(lines: Sequence[tuple[int, str]], least_columns: int = 2) -> np.ndarray:

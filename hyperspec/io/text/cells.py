@@ -5,14 +5,12 @@ import csv
 import re
 from collections.abc import Sequence
 
+from hyperspec.io.text.numbers import NUMBER, SPREADSHEET_ERROR, is_missing, parse_number
+
 COMMENTS = ("#", "%", "!", "*", "//", ";")
-NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 STARTS_LIKE_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
-_MISSING = re.compile(r"n/?a|null|none|nan|-?nan\(ind\)|-{1,3}|", re.IGNORECASE)
 _DATE = r"\d+[-./]\d\d?[-./]\d\d"
 _NUMBER_IN_ANY_SPELLING = re.compile(rf"(?!{_DATE})[+-]?[.,]?\d[\d.,'\u2019\se+-]*", re.IGNORECASE)
-# As Excel writes them in any language, and as old Windows programs write NaN.
-_SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV\b|[¡¿]?[A-Z/0]{3,12}[!?])|-?1[.,]#(QNAN|IND)0*")
 _SPOILT_NUMBER = re.compile(
     rf"n/?a|null|none|\W*|#\S+|(?!\W*1/[a-zå]|2.?(th|θ)|{_DATE})(\w+ |\W*)\d[^:]*", re.IGNORECASE
 )
@@ -39,7 +37,7 @@ def _unquoted(cell: str) -> str:
 def data_cells(line: str, delimiter: str | None) -> list[str]:
     """As `split`, but none for a comment or an empty row."""
     if "#" in line:
-        line = re.split(r"\s#", _SPREADSHEET_ERROR.sub("n/a", line))[0]
+        line = re.split(r"\s#", SPREADSHEET_ERROR.sub("n/a", line))[0]
     start = line.lstrip(' \t"')
     if start.startswith(COMMENTS) and not (delimiter and start.startswith(delimiter)):
         return []
@@ -60,6 +58,7 @@ def numbers(cells: Sequence[str]) -> list[float] | None:
     if not cells or (cells[0] and not NUMBER.fullmatch(cells[0])):
         return None
     joined = "|".join(cells)
+    # Most rows hold only digits and marks, and one pass over the row is much faster than one for each cell.
     if not _NOT_PLAIN.search(joined) and joined.count("|") == len(cells) - 1:
         try:
             return [float(cell or "nan") for cell in joined.replace(",", ".").split("|")]
@@ -67,18 +66,16 @@ def numbers(cells: Sequence[str]) -> list[float] | None:
             pass
     values = []
     for cell in cells:
-        if NUMBER.fullmatch(cell):
-            values.append(float(cell.lower().replace(",", ".").replace("d", "e")))
-        elif _MISSING.fullmatch(cell):
-            values.append(float("nan"))
-        else:
+        value = parse_number(cell)
+        if value is None:
             return None
+        values.append(value)
     return values if any(map(NUMBER.fullmatch, cells)) else None
 
 
 def is_word(cell: str) -> bool:
     """Whether a cell is a name, note or date, and no number in any spelling or with a unit."""
-    return _WORD.match(cell) is not None and not _MISSING.fullmatch(cell) and not NUMBER.fullmatch(cell)
+    return _WORD.match(cell) is not None and not is_missing(cell) and not NUMBER.fullmatch(cell)
 
 
 def is_count_of_rows(cells: Sequence[str]) -> bool:
@@ -110,7 +107,7 @@ def find_delimiter(lines: Sequence[str], decimal: str | None) -> str | None:
 
 
 def _delimiter_of(line: str, decimal: str | None) -> str | None:
-    line = _SPREADSHEET_ERROR.sub("n/a", line[:2000]).partition("#")[0].strip(" ")
+    line = SPREADSHEET_ERROR.sub("n/a", line[:2000]).partition("#")[0].strip(" ")
     if ";" in line or "|" in line:
         return ";" if ";" in line else "|"
     if "," in line and (

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.text import cells
+from hyperspec.io.text.numbers import doubted_marks, may_mark_thousands
 from hyperspec.io.text.text_columns import find_text_columns
 
 _FEW_LINES, _MANY_LINES = 6, 2000
 _LEAST_NAMED_WIDTH = 8
-MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED_THOUSANDS = re.compile(r"(^|\t)-?\d{1,3}[ \xa0\u202f]\d{3}(?!\d)")
 _NAMED_ROW = re.compile(r"[^#%!*].{0,200}?([\t,; ][ \"]*[+-]?\d[\d.,eE+\"-]{0,30}){8}")
 
@@ -103,8 +103,7 @@ class DecimalMark:
     def __init__(self, shown: object, decimal: str | None, delimiter: str | None) -> None:
         require(decimal in (None, ".", ","), f"decimal must be '.' or ',', not {decimal!r}.")
         self.shown, self.mark, self.settled = shown, decimal, decimal is not None
-        # Semicolons come from locales in which the point separates thousands.
-        self.doubted = ",." if delimiter == ";" else ","
+        self.doubted = doubted_marks(delimiter)
         self.first: tuple[int, str] | None = None
 
     def see(self, number: int, row: Sequence[str]) -> None:
@@ -119,7 +118,7 @@ class DecimalMark:
                     f"{self.mark!r}. Correct it, or if {mark!r} separates thousands, pass thousands={mark!r}."
                 )
             self.mark, self.first = mark, self.first or (number, marked[0])
-            self.settled = mark not in self.doubted or not all(map(MAYBE_THOUSANDS.fullmatch, marked))
+            self.settled = mark not in self.doubted or not all(map(may_mark_thousands, marked))
 
     def check(self) -> None:
         if self.first and not self.settled:

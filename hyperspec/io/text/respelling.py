@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from hyperspec.errors import require
 from hyperspec.io.text import cells
+from hyperspec.io.text.numbers import NUMBER
 
 _QUOTED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"[,;]*$', re.MULTILINE)
 _TWO_NUMBERS = re.compile(rb"\d(;|\t)+ *[+-]?\d|\.\d+[ ,]+[+-]?\d")
@@ -46,7 +47,7 @@ def check_commas(lines: Sequence[str], width: int, shown: object) -> None:
         return
     first = lines.index(rows[0])
     above = lines[first - 1] if first and ", " not in lines[first - 1] else ""
-    headings = [cell for cell in cells.split(above, ",") if cell and not cells.NUMBER.fullmatch(cell)]
+    headings = [cell for cell in cells.split(above, ",") if cell and not NUMBER.fullmatch(cell)]
     few_headings = len(headings) == above.count(",") + 1 == 2 and width <= 4
     padded = [row for row in rows if re.search(r"\d,0\d", row)]
     spaced = [row for row in rows if re.search(r"\d,\d", row) and _PARTED_BY_COMMA_AND_SPACE.fullmatch(row)]

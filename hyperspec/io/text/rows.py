@@ -12,6 +12,7 @@ import numpy as np
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.text import cells, respelling
 from hyperspec.io.text.dialect import DecimalMark, Dialect, find_dialect
+from hyperspec.io.text.numbers import NUMBER
 from hyperspec.io.text.text_columns import without
 
 COMPILE_FROM_BYTES = 2 * 2**20  # below this, loading the compiled parser takes longer than it saves
@@ -222,7 +223,7 @@ class _Parser:
             row = self._cells(self.footer[1])
             if cells.is_count_of_rows(row) and self.dialect.delimiter is None and row[0] == str(self.rows):
                 return
-            starts_as_row = cells.NUMBER.fullmatch(row[0]) and len(row) <= self.dialect.width
+            starts_as_row = NUMBER.fullmatch(row[0]) and len(row) <= self.dialect.width
             unfinished = cells.is_misspelt_row([*row, "0"]) or row[0] in ("-", "+")
             if starts_as_row or unfinished or cells.is_damaged_row(row, self.dialect.width):
                 raise self._bad_line(*self.footer)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 from hyperspec.io.text import cells
+from hyperspec.io.text.numbers import NUMBER
 
 _MOST_LINES = 2000
 _MOST_CELLS = 100_000
@@ -20,7 +21,7 @@ def find_text_columns(lines: Sequence[str], delimiter: str | None) -> tuple[tupl
         rows.append(cells.data_cells(line, delimiter))
         if (count := count + len(rows[-1])) > _MOST_CELLS and len(rows) > _LEAST_ROWS:
             break
-    numeric = [(row, [bool(cells.NUMBER.fullmatch(cell)) for cell in row]) for row in rows if len(row) > 2]
+    numeric = [(row, [bool(NUMBER.fullmatch(cell)) for cell in row]) for row in rows if len(row) > 2]
     numeric = [(row, marks) for row, marks in numeric if sum(marks) > 1]
     shapes = collections.Counter((len(row), marks.index(True)) for row, marks in numeric)
     if not shapes:

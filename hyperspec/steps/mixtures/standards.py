@@ -1,9 +1,7 @@
 """Spectra of known composition: the forms in which users give fractions, matched to the spectra."""
 
 import dataclasses
-import io
 import os
-import re
 from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
@@ -165,23 +163,26 @@ def _as_frame(fractions: Any) -> pd.DataFrame:
 
 
 def _read_table(path: Any) -> pd.DataFrame:
-    from hyperspec.io.text.decoding import read_text
+    from hyperspec.io.text.small_tables import read_small_table
 
-    text = re.sub(r"(?m)^#.*\n", "", read_text(path)).lstrip("\n")
-    header, _, body = text.partition("\n")
-    delimiter = next((mark for mark in "\t;," if mark in header), r"\s+")
-    decimal = "," if delimiter != "," and re.search(r"\d,\d", body) else "."
-    try:
-        table = pd.read_csv(io.StringIO(text), sep=delimiter, decimal=decimal, skipinitialspace=True)
-    except ValueError as error:
-        raise HyperspecError(
-            f"Cannot read {path} as a table ({str(error).strip()}). "
-            "Save it as CSV, with a column for each compound."
-        ) from None
-    table = table.rename(columns=str.strip).dropna(how="all")
-    if table.columns[0] == "Unnamed: 0":  # the index, as pandas writes it
-        table = table.set_index("Unnamed: 0").rename_axis(None)
-    return table
+    table = read_small_table(path)
+    headings = table.headings
+    widths = {len(row) for row in table.rows.values()}
+    if widths == {len(headings) + 1}:  # R gives the names of the rows no heading
+        headings = ["", *headings]
+    require(
+        widths and max(widths) <= len(headings) == len(set(headings)),
+        f"Cannot read {path} as a table: it needs rows, and a heading of its own over each column. "
+        "Save it as CSV, with a column for each compound.",
+    )
+    columns: dict[int, Any] = {index: table.column(index) for index in range(len(headings))}
+    numeric = [index for index in columns if table.holds_numbers(index)]
+    for index, values in zip(numeric, table.number_columns(numeric), strict=True):
+        is_whole = all(cell.isdecimal() for cell in columns[index])  # labels such as 7 must not become 7.0
+        columns[index] = [int(cell) for cell in columns[index]] if is_whole else values
+    frame = pd.DataFrame({headings[index]: values for index, values in columns.items()}).dropna(how="all")
+    # pandas writes its index under an empty heading.
+    return frame.set_index("").rename_axis(None) if headings[0] == "" else frame
 
 
 def _from_frame(table: pd.DataFrame, layout: xr.DataArray) -> xr.DataArray:

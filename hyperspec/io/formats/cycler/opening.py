@@ -1,7 +1,5 @@
 """`open_cycler_log`."""
 
-import contextlib
-import csv
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,11 +26,9 @@ def is_log(path: str) -> bool:
     if not os.path.isfile(path):
         return False
     text = decode(head_of(Path(path), 2**16))
-    with contextlib.suppress(csv.Error):
-        return path.lower().endswith(".ndax") or (
-            is_text(text) and bool(with_headings(text.split("\n"), path, {}))
-        )
-    return False
+    if path.lower().endswith(".ndax"):
+        return True
+    return is_text(text) and bool(with_headings(text.split("\n"), path, {}))
 
 
 def open_cycler_log(

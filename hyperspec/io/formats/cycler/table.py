@@ -1,18 +1,16 @@
 """Find the table in a text log, and cut out the columns that matter."""
 
-import csv
 import dataclasses
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.io.formats.cycler.headings import Column, chosen, recognise, with_units
-from hyperspec.io.text.cells import is_count_of_rows
+from hyperspec.io.text.cells import is_count_of_rows, split
+from hyperspec.io.text.numbers import is_missing
 from hyperspec.io.text.respelling import has_quoted_rows, unquoted_rows
 
 TIMES = ("time", "step_time", "date")
-
-MISSING = re.compile(r"(?i)|nan|n/?a|null|none|-+|#(N/A|DIV/0!|VALUE!|NUM!|REF!)")
 
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 _MOST_HEADER_LINES = 5000
@@ -49,27 +47,22 @@ class Table:
 def read_table(text: str, name: str, columns: Mapping[str, int | str]) -> Table:
     raw = text.encode(errors="replace")
     lines = (unquoted_rows(raw).decode() if has_quoted_rows(raw) else text).split("\n")
-    try:
-        start, table = with_headings(lines, name, columns) or _without_headings(lines, name, columns)
-        _fill(table, lines, start)
-    except csv.Error as error:
-        raise HyperspecError(f"{name} is not a table of text: {error}. Export the log again.") from error
+    start, table = with_headings(lines, name, columns) or _without_headings(lines, name, columns)
+    _fill(table, lines, start)
     require(table.lines, f"{name} has headings but no records. Check that the export is whole.")
     return table
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return [word.strip('"') for word in _WORD.findall(line)]
-    if delimiter == "  ":
-        return re.split(r" {2,}", line.strip())
-    if '"' in line:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return line.split(delimiter)
-
-
 def _cells(line: str, delimiter: str) -> list[str]:
-    return [cell.strip().strip("'") for cell in _split(line, delimiter)]
+    """Unlike spectra, logs have spaces within cells, so one space and two are delimiters of their own."""
+    if delimiter == " ":
+        cells = [word.strip('"').strip() for word in _WORD.findall(line)]
+    elif delimiter == "  ":
+        cells = [cell.strip() for cell in re.split(r" {2,}", line.strip())]
+    else:
+        cells = split(line, delimiter)
+    # An apostrophe in front keeps a spreadsheet from changing a date.
+    return [cell.strip("'") for cell in cells] if "'" in line else cells
 
 
 def _is_log(found: Mapping[str, Column]) -> bool:
@@ -170,7 +163,7 @@ def _fill(table: Table, lines: list[str], start: int) -> None:
     for number in _filled(lines, start):
         line = lines[number]
         cells = _cells(line.partition(" # ")[0], table.delimiter) or [""]
-        comment = line.lstrip('" ').startswith(_COMMENTS) and not MISSING.fullmatch(cells[0])
+        comment = line.lstrip('" ').startswith(_COMMENTS) and not is_missing(cells[0])
         if comment or (nested and _indent(cells) < 2):
             continue
         if not _is_record(cells, table) or is_count_of_rows(cells[:1]):
@@ -208,8 +201,4 @@ def _fill(table: Table, lines: list[str], start: int) -> None:
 
 def _lacks_only_time(cells: Sequence[str], table: Table) -> bool:
     index = next(table.columns[role].index for role in TIMES if role in table.columns)
-    return (
-        index < len(cells)
-        and bool(MISSING.fullmatch(cells[index]))
-        and any(map(_NUMBER_LIKE.fullmatch, cells))
-    )
+    return index < len(cells) and is_missing(cells[index]) and any(map(_NUMBER_LIKE.fullmatch, cells))

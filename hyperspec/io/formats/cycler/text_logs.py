@@ -37,7 +37,7 @@ def read_log(
     _sort_out_times(table)
     _settle_units(table, units)
     numeric = [role for role in table.columns if role != "date" or not dates.is_date(_first(table, role))]
-    decimal = decimal_mark(table, numeric, decimal)
+    decimal = decimal or decimal_mark(table, numeric)
     values = _quantities(table, decimal)
     role: str | None = next((role for role in ("time", "step_time") if role in table.columns), None)
     time = None if role is None else _seconds(table, role, decimal)
@@ -166,9 +166,8 @@ def _timestamps(
     if dates.is_date(first_cell) or re.fullmatch(r"20\d{12}", first_cell):
         order = order or (_ec_lab_order(first_cell) if ec_lab else None)
         return dates.parse_dates(table.cells["date"], order, lambda row: table.where("date", row), time)
-    if (
-        time is not None and ":" in first_cell
-    ):  # a spreadsheet has shown, and then saved, only minutes and seconds
+    # A spreadsheet has shown, and then saved, only minutes and seconds.
+    if time is not None and ":" in first_cell:
         warn(f"{table.where('date', 0)} is no date, so the log has no timestamps.")
         return None, False
     return dates.from_numbers(numbers(table, "date", decimal), table.where("date", 0))

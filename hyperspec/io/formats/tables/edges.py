@@ -10,6 +10,7 @@ from hyperspec.errors import require, warn
 from hyperspec.io.formats.tables.headers import Label, column_labels
 from hyperspec.io.formats.tables.spectra import is_ordered, turns
 from hyperspec.io.text import cells
+from hyperspec.io.text.numbers import NUMBER
 from hyperspec.io.text.rows import Table
 
 MOST_POSITIONS = 3
@@ -55,7 +56,7 @@ def with_numeric_heading(
         is_heading = not headed and (has_layout or _is_heading(values[:4, corner:]))
         return (table, [], corner) if is_heading else (table, labels, 0)
     texts = [label.text for label in labels]
-    corner = next((index for index, text in enumerate(texts) if cells.NUMBER.fullmatch(text)), 0)
+    corner = next((index for index, text in enumerate(texts) if NUMBER.fullmatch(text)), 0)
     if 0 < corner <= MOST_POSITIONS and len(texts) - corner >= LEAST_AXIS and not labels[0].axis:
         heading = cells.numbers(texts[corner:])
         # A lone "x" in the corner heads the axis.

@@ -4,6 +4,7 @@ import dataclasses
 import re
 
 from hyperspec.io.text import cells
+from hyperspec.io.text.numbers import NUMBER
 from hyperspec.io.text.rows import Table
 from hyperspec.io.text.text_columns import without
 from hyperspec.units import standard_name
@@ -115,7 +116,7 @@ def column_labels(table: Table) -> list[Label]:
             return [Label(*pair) for pair in zip(rows[index - 1], rows[index], strict=True)]
     if len(rows) > 1 and lines[-1].startswith("#") and not lines[-2].startswith("#"):
         rows.pop()  # a comment under the headings
-    is_setting = width == 2 and rows and rows[-1][0] and cells.NUMBER.fullmatch(rows[-1][1])
+    is_setting = width == 2 and rows and rows[-1][0] and NUMBER.fullmatch(rows[-1][1])
     return [Label(text) for text in rows[-1]] if rows and not is_setting else []
 
 

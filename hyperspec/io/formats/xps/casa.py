@@ -14,7 +14,7 @@ from hyperspec.io.assembly import datasets
 from hyperspec.io.containers.parsing import check, reads, to_number, to_numbers, warn_if_unfinished
 from hyperspec.io.formats.xps.photoemission import BINDING, KINETIC, Region, regions
 from hyperspec.io.text.decoding import decode, read_text
-from hyperspec.io.text.dialect import MAYBE_THOUSANDS
+from hyperspec.io.text.numbers import is_missing, may_mark_thousands
 
 _AXIS = re.compile(r"([bk])(\.e\.|e_|e$)\s*(\(ev\))?(.*)", re.IGNORECASE)
 _SIGNAL = re.compile(r"(?:(.*):)?(cps|counts)(?:_(.*))?", re.IGNORECASE)
@@ -59,8 +59,8 @@ def read_regions(
 def _check_commas(path: Path, rows: _Rows, decimal: str | None) -> None:
     """A spreadsheet may have put thousands marks into the numbers."""
     datasets.require_choice("decimal", decimal, (None, ","))
-    marked = [cell for row in rows if _is_data(row) for cell in row if "," in cell]
-    if marked and decimal is None and all(map(MAYBE_THOUSANDS.fullmatch, marked)):
+    marked = [cell for row in rows if _is_data(row) for cell in row if "," in cell and not is_missing(cell)]
+    if marked and decimal is None and all(map(may_mark_thousands, marked)):
         raise HyperspecError(
             f"{path}: the mark in {marked[0]!r} may separate decimals or thousands. If decimals, open it "
             "with decimal=','. Else save it without the marks."
