@@ -1,15 +1,14 @@
 """The output folder of an automatic analysis: its names, and the files in it."""
 
 import json
-import math
-import numbers
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hyperspec.errors import require
-from hyperspec.io.export.cells import open_csv, plain_name, quoted
+from hyperspec.io.export.small_files import csv_bytes, json_text
 from hyperspec.store.destination import staged_file
 
 if TYPE_CHECKING:
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
 
 SUMMARY = "summary.json"
 _MARK = "hyperspec_auto"
+_UNSAFE_IN_NAME = re.compile(r"[^\w.-]")
 _LONGEST_NAME = 150  # bytes, which leaves room for suffixes within a file system's 255
 
 
@@ -24,9 +24,8 @@ def earlier_analysis(folder: Path) -> tuple[list[str], bool]:
     """The files that an earlier analysis wrote into this folder, and whether it came to its end."""
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
-        return [name for name in summary[_MARK]["written"] if name == os.path.basename(name)], summary[
-            "complete"
-        ]
+        written = [name for name in summary[_MARK]["written"] if name == os.path.basename(name)]
+        return written, summary["complete"]
     except (OSError, ValueError, KeyError, TypeError):
         return [], False
 
@@ -53,28 +52,28 @@ class OutputFolder:
 
     def new_stem(self, *parts: str) -> str:
         """A plain name that no other result has, also where case does not count."""
-        whole = "_".join(plain_name(part) for part in parts if part).encode()
+        whole = "_".join(_UNSAFE_IN_NAME.sub("_", part) for part in parts if part).encode()
         stem = wanted = whole[-_LONGEST_NAME:].decode(errors="ignore").lstrip(".-") or "file"
         number = 1
         while stem.casefold() in self._taken:
-            stem = f"{wanted}_{(number := number + 1)}"
+            number += 1
+            stem = f"{wanted}_{number}"
         self._taken.add(stem.casefold())
         return stem
 
     def text(self, name: str, content: str) -> None:
-        with self._staged(name) as file:
+        with self._stage_file(name) as file:
             file.write_text(content, encoding="utf-8", errors="backslashreplace")
 
     def json(self, name: str, content: Mapping[str, Any]) -> None:
-        self.text(name, json.dumps(_strict(content), indent=1, allow_nan=False) + "\n")
+        self.text(name, json_text(content, indent=1) + "\n")
 
     def table(self, name: str, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-        lines = [",".join(columns), *(",".join(_cell(row.get(key)) for key in columns) for row in rows)]
-        with self._staged(name) as file, open_csv(file, lines) as stream:
-            stream.writelines(f"{line}\n" for line in lines)
+        with self._stage_file(name) as file:
+            file.write_bytes(csv_bytes(columns, rows))
 
     def figure(self, name: str, figure: "Figure") -> None:
-        with self._staged(name) as file:
+        with self._stage_file(name) as file:
             figure.savefig(file, format="png", dpi=110)
 
     def close(self, summary: Mapping[str, Any]) -> None:
@@ -83,21 +82,6 @@ class OutputFolder:
             (self.path / name).unlink(missing_ok=True)
         self.json(SUMMARY, {**summary, _MARK: {"written": [*self.written, SUMMARY]}})
 
-    def _staged(self, name: str) -> Any:
+    def _stage_file(self, name: str) -> Any:
         self.written.append(name)
         return staged_file(self.path / name, overwrite=name in self.earlier)
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, numbers.Real):
-        return "" if math.isnan(value) else str(value)
-    return quoted(value) if value else ""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hyperspec.io.export.small_files import csv_bytes
 from hyperspec.model import SPECTRAL_AXES, find_spectral_dim
 from hyperspec.places import Place
 
@@ -27,7 +28,7 @@ def key_figures(ds: xr.Dataset) -> dict[str, float]:
     for name, array in ds.data_vars.items():
         if "valid" in ds and name != "valid" and set(ds["valid"].dims) <= set(array.dims):
             array = array.where(ds["valid"])
-        for key, part in _by_label(str(name), array):
+        for key, part in _split_by_label(str(name), array):
             values = part.values[np.isfinite(part.values)]
             if name in _DRIFT:
                 heading, sum_up = f"largest {key}", lambda shifts: np.abs(shifts).max()
@@ -39,7 +40,7 @@ def key_figures(ds: xr.Dataset) -> dict[str, float]:
     return figures
 
 
-def _by_label(name: str, array: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
+def _split_by_label(name: str, array: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
     """The parts of an array along peaks, compounds and the like, over which a median would mean nothing."""
     own = [dim for dim in array.dims if dim not in ("spectrum", "time", "y", "x", *SPECTRAL_AXES)]
     if not own:
@@ -50,10 +51,7 @@ def _by_label(name: str, array: xr.DataArray) -> Iterator[tuple[str, xr.DataArra
 
 
 def write_summary(table: pd.DataFrame, out: Place) -> None:
-    from hyperspec.io.export.cells import cells_of, quoted
-
-    cells = [[quoted(str(name)), *cells_of(column.to_numpy())] for name, column in table.items()]
-    content = "".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode("utf-8-sig")
+    content = csv_bytes(list(table.columns), table.to_dict("records"))
     if out.is_remote:
         (out / SUMMARY_NAME).write(content)
         return

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TextIO
+from urllib.parse import quote, unquote
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,12 @@ from hyperspec.model import SPECTRAL_AXES
 
 # Apostrophes count too, so that taking one off always gives back the label.
 _FORMULA = re.compile(r"['\s]*[=+\-@\t\r]")
-_MAY_NOT_BE_IN_NAME = re.compile(r"[^\w.-]")
+_PLAIN_NAME = r"[\w.-]+"
+# These are written as %7C and so on: they would end the name, a part of the corner cell, or the line.
+_UNSAFE_IN_BACKTICKS = re.compile(r'[`%|"\x00-\x1f]')
+
+NAME = rf"(?:{_PLAIN_NAME}|`[^`]*`)"
+"""The pattern of what `name_in_heading` gives."""
 
 
 def quoted(text: str) -> str:
@@ -56,23 +62,35 @@ def units_in_cells(array: xr.DataArray) -> str:
     return " ".join(str(array.attrs.get("units") or SPECTRAL_AXES.get(str(array.name), "1")[0]).split())
 
 
-def plain_name(name: object) -> str:
-    return _MAY_NOT_BE_IN_NAME.sub("_", str(name))
+def name_in_heading(name: object) -> str:
+    """A name as headings hold it. One with other characters than those of a word stands in backticks."""
+    text = str(name)
+    if re.fullmatch(_PLAIN_NAME, text):
+        return text
+    return "`" + _UNSAFE_IN_BACKTICKS.sub(lambda character: quote(character[0]), text) + "`"
+
+
+def name_from_heading(text: str) -> str:
+    return unquote(text[1:-1]) if text.startswith("`") else text
 
 
 def dimension_heading(array: xr.DataArray) -> str:
     """Round brackets, or none, mark a dimension."""
     units = units_in_cells(array)
-    return plain_name(array.name) + ("" if units == "1" else f" ({units})")
+    return name_in_heading(array.name) + ("" if units == "1" else f" ({units})")
 
 
 def variable_heading(array: xr.DataArray, part: str = "") -> str:
     """Square brackets mark a variable. `part` is a label on a dimension that is spread over columns."""
     units = units_in_cells(array).replace("[", "(").replace("]", ")")
-    return f"{plain_name(array.name)}{part and ' ' + part} [{units}]"
+    return f"{name_in_heading(array.name)}{part and ' ' + part} [{units}]"
+
+
+def csv_encoding(texts: Iterable[str]) -> str:
+    """Excel needs a byte-order mark to read UTF-8. Simple parsers trip on one, so plain ASCII gets none."""
+    return "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
 
 
 def open_csv(file: Path, texts: Iterable[str]) -> TextIO:
-    """Excel needs a byte-order mark to read UTF-8. Simple parsers trip on one, so plain ASCII gets none."""
-    encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
-    return open(file, "w", encoding=encoding, errors="backslashreplace", newline="")
+    """A file for a table whose headings and labels are `texts`."""
+    return open(file, "w", encoding=csv_encoding(texts), errors="backslashreplace", newline="")

@@ -10,6 +10,7 @@ import xarray as xr
 
 from hyperspec.io.export.cells import spelled, units_in_cells
 from hyperspec.io.export.selection import compute_variables, fetch, spectra_among, warn_left_out
+from hyperspec.io.export.small_files import json_text
 from hyperspec.provenance import as_json, history, with_provenance
 from hyperspec.store.destination import Destination
 
@@ -47,8 +48,7 @@ def save_json(ds: xr.Dataset, destination: Destination, variables: list[str] | N
 
 def _strict(value: Any) -> str:
     """JSON has no infinity, and an open bound is not a missing one: parameters spell it out."""
-    spelling = {"NaN": None, "Infinity": "inf", "-Infinity": "-inf"}
-    return json.dumps(json.loads(json.dumps(as_json(value)), parse_constant=spelling.get))
+    return json_text(as_json(value), spell_infinity=True)
 
 
 def _group(key: str, arrays: Mapping[Any, xr.DataArray]) -> Iterator[str]:

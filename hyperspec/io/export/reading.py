@@ -14,21 +14,20 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.assembly.names import label_coordinates, without_suffix
-from hyperspec.io.export.cells import unescaped
+from hyperspec.io.export.cells import NAME, name_from_heading, unescaped
 from hyperspec.io.export.wide import DATE, TEXT
 from hyperspec.model import SPECTRAL_AXES
 
-_NAME = r"[\w.-]+"
-_DIMENSION = re.compile(rf"({_NAME})(?: \((.+)\))?")
-_VARIABLE = re.compile(rf"({_NAME})(?: ({_NAME})=(.*))? \[([^\[\]]+)\]", re.DOTALL)
-_KEY = re.compile(rf"(by|with) ({_NAME}) \((.+)\)")
-_SCALAR = re.compile(rf"at ({_NAME}) \((.+)\)=([^=]*)")
+_DIMENSION = re.compile(rf"({NAME})(?: \((.+)\))?")
+_VARIABLE = re.compile(rf"({NAME})(?: ({NAME})=(.*))? \[([^\[\]]+)\]", re.DOTALL)
+_KEY = re.compile(rf"(by|with) ({NAME}) \((.+)\)")
+_SCALAR = re.compile(rf"at ({NAME}) \((.+)\)=([^=]*)")
 _FROM_LABELS = "labels give "
 # Headings do not tell a coordinate from a result, but these are the ones that readers give.
 _COORDINATE = re.compile(
     r"[xyz]|time|timestamp|number(_\d+)?|position|spectrum|dwell_time|kinetic_energy|transmission|attenuation"
 )
-_CORNER = re.compile(rf'"{_NAME}( \([^|"]+\))? \| {_NAME} \[')
+_CORNER = re.compile(rf"\"'?{NAME}( \([^|\"]+\))? \| {NAME} \[")
 _QUOTED = r'"(?:[^"]|"")*+"'
 _CELL = re.compile(rf",({_QUOTED}|[^,\r\n]*)")
 _AS_NUMBERS = {"": "nan", "True": "1", "False": "0"}
@@ -44,14 +43,18 @@ def sniff(path: Path, head: bytes) -> bool:
     if _CORNER.match(text):
         return True
     line = re.match(rf"{_QUOTED}(,{_QUOTED})*(?=\r?\n|,(\"[^\"]*)?\Z|\Z)", text)
-    headings = next(csv.reader([line[0]])) if line else []
+    headings = list(map(unescaped, next(csv.reader([line[0]])))) if line else []
     variables = [match[1] for match in map(_VARIABLE.fullmatch, headings) if match]
     dims = [match[1] for match in map(_DIMENSION.fullmatch, headings) if match]
     if not variables or len(variables) + len(dims) < len(headings):
         return False
+    if any(name.startswith("`") for name in (*variables, *dims)):
+        return True
     # Other programs also put units in brackets. Their spectra have one axis, or none that is marked as ours.
     if not dims:
         return text.strip().count("\n") == 1
+    if headings[0] == "spectrum":
+        return True
     foreign = len(dims) == 1 and _DIMENSION.fullmatch(headings[0]) and not variables[0].islower()
     return not foreign and all(dim.islower() for dim in dims[:1])
 
@@ -60,7 +63,8 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
     try:
         with open(path, encoding="utf-8-sig", newline="") as stream:
             headings = [unescaped(cell) for cell in next(csv.reader(stream))]
-            return {path.stem: (_wide if " | " in headings[0] else _tidy)(headings, stream)}
+            read_layout = _wide if " | " in headings[0] else _tidy
+            return {path.stem: _with_true_names(read_layout(headings, stream))}
     except (ValueError, TypeError, csv.Error, OverflowError, IndexError, StopIteration) as error:
         raise HyperspecError(
             f"Cannot read {path} as a table that hyperspec exported: {str(error).strip().rstrip('.')}. "
@@ -68,8 +72,19 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
         ) from error
 
 
+def _with_true_names(ds: xr.Dataset) -> xr.Dataset:
+    """The dataset without the backticks that some names have in headings."""
+    for variable in ds.variables.values():
+        if "spectral_dim" in variable.attrs:
+            variable.attrs["spectral_dim"] = name_from_heading(variable.attrs["spectral_dim"])
+    return ds.rename(
+        {name: name_from_heading(name) for name in map(str, ds.variables) if name.startswith("`")}
+    )
+
+
 def _attrs(name: str, units: str | None) -> dict[str, str]:
-    return {"units": units or "1", "long_name": SPECTRAL_AXES.get(name, ("", name))[1]}
+    long_name = SPECTRAL_AXES[name][1] if name in SPECTRAL_AXES else name_from_heading(name)
+    return {"units": units or "1", "long_name": long_name}
 
 
 def _match(pattern: re.Pattern[str], text: str) -> tuple[Any, ...]:

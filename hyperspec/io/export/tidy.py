@@ -66,7 +66,7 @@ def _columns(ds: xr.Dataset, dims: Sequence[Hashable]) -> list[_Column]:
             place.append(_Column(cells.variable_heading(array), array.variable))
             continue
         for index, label in enumerate(cells.spelled(ds[spread].values)):
-            heading = cells.variable_heading(array, f"{cells.plain_name(spread)}={label}")
+            heading = cells.variable_heading(array, f"{cells.name_in_heading(spread)}={label}")
             place.append(_Column(heading, array.variable.isel({spread: index})))
     return [column for place in placed for column in place]
 

@@ -50,17 +50,19 @@ def write_wide(ds: xr.Dataset, axis: str, file: Path) -> None:
     keys = [ds[name] for name in label_names(ds, axis)[0]]
     dims = [key.name for key in keys if key.name in ds.dims]
     corner = [cells.dimension_heading(ds[axis]), *map(cells.variable_heading, ds.data_vars.values())]
-    corner += [f"{'by' if k.name in dims else 'with'} {cells.plain_name(k.name)} ({_kind(k)})" for k in keys]
+    corner += [
+        f"{'by' if k.name in dims else 'with'} {cells.name_in_heading(k.name)} ({_kind(k)})" for k in keys
+    ]
     corner += [f"labels give {name}" for name in _in_labels(ds, dims)]
     corner += [
-        f"at {cells.plain_name(name)} ({_kind(coord)})={quote(cells.spelled(coord.values)[0], safe=' :+')}"
+        f"at {cells.name_in_heading(name)} ({_kind(coord)})={quote(cells.spelled(coord.values)[0], safe=' :+')}"
         for name, coord in ds.coords.items()
         if not coord.dims
     ]
     labels = _labels(keys, grid=len(dims) > 1)
     # The first variable's columns carry the bare labels, so that a file of one variable is plain PRISMA.
     headings = [" | ".join(corner), *(labels or [str(next(iter(ds.data_vars)))])]
-    for name in map(cells.plain_name, list(ds.data_vars)[1:]):
+    for name in map(cells.name_in_heading, list(ds.data_vars)[1:]):
         headings += [f"{name}: {label}" for label in labels] or [name]
     bare = len(labels) if len(keys) == 1 and not cells.is_text(keys[0].variable) else 0
     variables = [array.variable.transpose(axis, *dims) for array in ds.data_vars.values()]
@@ -83,5 +85,7 @@ def _kind(key: xr.DataArray) -> str:
 def _labels(keys: list[xr.DataArray], grid: bool) -> list[str]:
     if len(keys) < 2:
         return cells.spelled(keys[0].values) if keys else []
-    parts = [[f"{cells.plain_name(key.name)}={label}" for label in cells.spelled(key.values)] for key in keys]
+    parts = [
+        [f"{cells.name_in_heading(key.name)}={label}" for label in cells.spelled(key.values)] for key in keys
+    ]
     return [" ".join(row) for row in (itertools.product(*parts) if grid else zip(*parts, strict=True))]

@@ -15,6 +15,7 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.containers import hdf
 from hyperspec.io.containers.heaps import check_heaps
+from hyperspec.io.formats import netcdf_names
 from hyperspec.io.registry import only_file
 from hyperspec.provenance import check_format, with_provenance
 from hyperspec.store.destination import Destination
@@ -54,15 +55,17 @@ def read(paths: list[Path]) -> xr.Dataset:
             variables[name] = lazy_variable(
                 blocks, dims, variable.shape, variable.dtype, native, [path], variable.attrs
             )
-        return xr.Dataset(variables, attrs=stored.attrs).set_coords(list(stored.coords))
+        ds = xr.Dataset(variables, attrs=stored.attrs).set_coords(list(stored.coords))
+        return netcdf_names.restore_spaced_coordinates(ds)
 
 
 def save_netcdf(ds: xr.Dataset, destination: Destination) -> None:
     """Compute a dataset into a netCDF-4 file, in bounded memory."""
     ds = make_storable(with_provenance(ds))
+    netcdf_names.check_names(ds, destination.path)
     ready = destination.compute_once(ds)
     unused = {name: coord.variable for name, coord in ds.coords.items() if name not in ready.coords}
-    ready = make_storable(ready.assign_coords(unused))
+    ready = netcdf_names.demote_spaced_coordinates(make_storable(ready.assign_coords(unused)))
     holders: list[xr.Dataset | xr.Variable] = [ready, *ready.variables.values()]
     for holder in holders:
         holder.attrs = {key: _netcdf_attr(value) for key, value in holder.attrs.items()}
