@@ -18,6 +18,8 @@ _TEMPLATE_FRAMES = 12
 _THUMBNAIL_SIDE = 400  # at most, in pixels
 _SMALLEST_SIDE = 12
 _COARSE_SIDE = 48  # at least
+_COARSE_MARGIN = 1.5  # in doubt, the fine scale wins
+_OK, _FROM_NEIGHBOURS = 1, 2
 
 Scales = dict[int, xr.DataArray]
 """Small copies of frames, by their binning."""
@@ -74,21 +76,23 @@ def align(
     )
     scales = _thumbnails(signal, binning, *sizes.values())
     series = across if across in others and across != dim else None
-    paths = {size: _path(small, dim, reference, series, size) for size, small in scales.items()}
-    path = _at_best_scale(paths)
-    if series is not None and path.chunks is not None:
-        path = path.chunk(-1)  # each stack depends on all the others anyway, and one block takes fewer tasks
-    path = checkpoint(path, "measuring drift")
+    paths = {size: _relative_path(small, dim, reference, series, size) for size, small in scales.items()}
+    # One array takes one checkpoint, and so fewer tasks than a variable for each part.
+    packed = _at_best_scale(paths).to_dataarray("part").transpose(..., "part")
+    if packed.chunks is not None:
+        packed = packed.chunk(-1 if series else {"part": -1})  # the stacks of a series depend on each other
+    packed = checkpoint(packed, "measuring drift")
     if crop:
-        path = settle(path)["signal"].compute()
-    shifts = path.isel(part=slice(2))
+        packed = settle(packed)["signal"].compute()
+    path = packed.to_dataset("part")
+    shifts = packed.sel(part=slice("y", "x"))
     aligned = map_frames(_shift, signal, shifts, outputs={"signal": Output(FRAME_DIMS, attrs=signal.attrs)})
-    status = (2 - path.isel(part=2)).astype(np.uint8)
+    status = xr.where(path["measured"] > 0, _OK, _FROM_NEIGHBOURS).astype(np.uint8)
     ds = ds.assign(
         signal=aligned["signal"],
-        shift_y=with_labels(shifts.isel(part=0), "pixel", "Drift along y"),
-        shift_x=with_labels(shifts.isel(part=1), "pixel", "Drift along x"),
-        align_score=with_labels(path.isel(part=3), "1", "Correlation with the mean image"),
+        shift_y=with_labels(path["y"], "pixel", "Drift along y"),
+        shift_x=with_labels(path["x"], "pixel", "Drift along x"),
+        align_score=with_labels(path["score"], "1", "Correlation with the mean image"),
         align_status=with_labels(status, "1", "Alignment status", **flag_attrs("from_neighbours")),
     )
     return ds.isel({name: _common_area(ds, name) for name in FRAME_DIMS}) if crop else ds
@@ -108,20 +112,22 @@ def _thumbnails(signal: xr.DataArray, binning: int, height: int, width: int) -> 
     }
 
 
-def _path(small: xr.DataArray, dim: str, reference: int, series: str | None, binning: int) -> xr.DataArray:
+def _relative_path(
+    small: xr.DataArray, dim: str, reference: int, series: str | None, binning: int
+) -> xr.Dataset:
     """As `_track`, with positions that count from the reference frame of the series' first stack."""
     path, template = _track(small, dim, binning)
-    position, trusted, rest = (path.isel(part=part) for part in (slice(2), slice(2, 3), slice(3, None)))
     origin = {dim: reference}
     if series is not None:
         between, _ = _track(template, series, binning)
-        position = position + between.isel(part=slice(2))
-        trusted = trusted * between.isel(part=slice(2, 3))
+        path = path.assign(path[["y", "x"]] + between[["y", "x"]])
+        path["measured"] = path["measured"] * between["measured"]
         origin[series] = 0
-    return xr.concat([position - position.isel(origin, drop=True), trusted, rest], "part")
+    position = path[["y", "x"]]
+    return path.assign(position - position.isel(origin, drop=True))
 
 
-def _at_best_scale(paths: Scales) -> xr.DataArray:
+def _at_best_scale(paths: dict[int, xr.Dataset]) -> xr.Dataset:
     """Each stack's shifts and status from the scale that suits it, and its score from the fine one.
 
     The fine scale follows sharp edges, which chemistry does not move. The coarse one sees smooth or faint
@@ -129,13 +135,16 @@ def _at_best_scale(paths: Scales) -> xr.DataArray:
     so the coarse scale is safe where its misfit has fallen by more than the area of a bin.
     """
     fine, coarse = paths[min(paths)], paths[max(paths)]
-    use_coarse = 1.5 * (max(paths) / min(paths)) ** 2 * coarse.isel(part=4) < fine.isel(part=4)
-    chosen = coarse.where(use_coarse, fine)
-    return xr.concat([chosen.isel(part=slice(3)), fine.isel(part=slice(3, 4))], "part")
+    chosen = fine[["y", "x", "measured"]]
+    if coarse is not fine:
+        bin_area = (max(paths) / min(paths)) ** 2
+        use_coarse = _COARSE_MARGIN * bin_area * coarse["misfit"] < fine["misfit"]
+        chosen = coarse[["y", "x", "measured"]].where(use_coarse, chosen)
+    return chosen.assign(score=fine["score"])
 
 
-def _track(small: xr.DataArray, dim: str, binning: int) -> tuple[xr.DataArray, xr.DataArray]:
-    """(y, x, measured or not, score, the stack's misfit) along `dim`, and the template."""
+def _track(small: xr.DataArray, dim: str, binning: int) -> tuple[xr.Dataset, xr.DataArray]:
+    """The path of the frames along `dim`, with the variables of `_paths`, and the template."""
     chosen = np.unique(np.linspace(0, small.sizes[dim] - 1, _TEMPLATE_FRAMES).round().astype(int))
     template = map_arrays(
         _templates,
@@ -148,14 +157,9 @@ def _track(small: xr.DataArray, dim: str, binning: int) -> tuple[xr.DataArray, x
     measured = map_frames(
         drift.measure, small, template, outputs=outputs, sizes={"part": len(drift.MEASUREMENT)}
     )
-    path = map_arrays(
-        functools.partial(_paths, binning=binning),
-        measured["part"],
-        core=(dim, "part"),
-        outputs={"path": Output((dim, "part"))},
-        sizes={"part": 5},
-    )
-    return path["path"], template
+    outputs = dict.fromkeys(("y", "x", "measured", "score"), Output((dim,))) | {"misfit": Output()}
+    follow = functools.partial(_paths, binning=binning)
+    return xr.Dataset(map_arrays(follow, measured["part"], core=(dim, "part"), outputs=outputs)), template
 
 
 def _templates(samples: np.ndarray) -> np.ndarray:
@@ -165,14 +169,16 @@ def _templates(samples: np.ndarray) -> np.ndarray:
     )
 
 
-def _paths(measured: np.ndarray, binning: int) -> np.ndarray:
-    stacks = measured.reshape(-1, *measured.shape[-2:])
-    paths = np.empty((*stacks.shape[:2], 5))
-    for stack, path in zip(stacks, paths, strict=True):
-        path[:, :3], path[:, 3] = drift.track(stack, binning), stack[:, 2]
-        scores = stack[path[:, 2] > 0, 2]
-        path[:, 4] = np.quantile(1 / scores**2 - 1, 0.9) if scores.size else np.inf
-    return paths.reshape(*measured.shape[:-1], 5)
+def _paths(measurements: np.ndarray, binning: int) -> dict[str, np.ndarray]:
+    """Each frame's position, whether it was measured, and its score; and each stack's misfit."""
+    score = measurements[..., drift.MEASUREMENT.index("score")]
+    y, x, measured = np.empty((3, *score.shape))
+    misfit = np.empty(score.shape[:-1])
+    for stack in np.ndindex(misfit.shape):
+        y[stack], x[stack], measured[stack] = drift.track(measurements[stack], binning).T
+        scores = score[stack][measured[stack] > 0]
+        misfit[stack] = np.quantile(1 / scores**2 - 1, 0.9) if scores.size else np.inf
+    return {"y": y, "x": x, "measured": measured, "score": score, "misfit": misfit}
 
 
 def _shift(frames: np.ndarray, shifts: np.ndarray) -> np.ndarray:
