@@ -8,6 +8,9 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+# Whether a bar shows in a notebook depends on how busy the machine is.
+os.environ["DASK_HYPERSPEC__PROGRESS"] = "False"
+
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"
 

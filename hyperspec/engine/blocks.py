@@ -174,6 +174,7 @@ def _chunk_alike(variables: list[xr.Variable], loop: Dims, core: Dims, share_out
 
 
 def _map_lazily(task: BlockTask, variables: list[xr.Variable], loop: Dims) -> list[da.Array]:
+    """One task a block. Several outputs come as a tuple, and further tasks take it apart."""
     arguments = [item for variable in variables for item in (variable.data, variable.dims)]
     new_axes = [{f"output {i}": n for i, n in enumerate(shape)} for shape in task.shapes]
     metas = [empty_meta(len(loop) + len(s), dtype) for s, dtype in zip(task.shapes, task.dtypes, strict=True)]
@@ -194,6 +195,7 @@ def _map_lazily(task: BlockTask, variables: list[xr.Variable], loop: Dims) -> li
 def _map_in_memory(
     task: BlockTask, variables: list[xr.Variable], loop: Dims, core: Dims
 ) -> Sequence[np.ndarray]:
+    """Block by block on local threads, straight into the results, so that nothing is concatenated."""
     signal = variables[0]
     values = [variable.values for variable in variables]
     blocks = plan_blocks(signal.shape, signal.dtype, [signal.dims.index(dim) for dim in core])
@@ -223,6 +225,7 @@ def _local_scheduler() -> Callable[..., Any]:
 def _label_result(
     data: Any, signal: xr.DataArray, dims: Dims, changed: set[Any], name: str, output: Output
 ) -> xr.DataArray:
+    """A result with the signal's order of dimensions, and those of its coordinates that still apply."""
     kept = set(dims) & set(signal.dims) - changed
     attrs = {"units": output.units or units_of(signal), "long_name": output.long_name or name, **output.attrs}
     stale = [key for key, coord in signal.coords.items() if not set(coord.dims) <= kept]

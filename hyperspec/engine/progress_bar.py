@@ -1,4 +1,4 @@
-"""Show the progress of passes on stderr: as a bar in a terminal or a notebook, and as lines in a log."""
+"""Show the progress of passes: as a bar in a terminal or a notebook, and as lines in a log."""
 
 import sys
 from typing import Any
@@ -44,7 +44,8 @@ class ProgressBar:
             self.close()
         if self._bar is None:
             style: dict[str, Any] = {"bar_format": _BAR, "ascii": "-#", "miniters": 1}
-            self._bar = tqdm(desc=label, total=100, initial=percent, delay=self._delay, **style)
+            stream = sys.stdout if _in_notebook() else sys.stderr  # Jupyter paints stderr as a warning
+            self._bar = tqdm(desc=label, total=100, initial=percent, delay=self._delay, file=stream, **style)
         if percent < 100:
             self._bar.update(percent - self._bar.n)
         else:
@@ -53,7 +54,10 @@ class ProgressBar:
 
 
 def is_watched() -> bool:
-    """Whether a person sees stderr as it is written: in a terminal, or in a Jupyter notebook."""
+    """Whether a person sees the output as it is written: in a terminal, or in a Jupyter notebook."""
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

@@ -33,6 +33,7 @@ class Operand:
 def plan_operands(
     signal: xr.DataArray, extras: Sequence[xr.DataArray], loop: Dims, core: Dims
 ) -> list[Operand]:
+    """An `Operand` for the signal and for each extra. `loop` dimensions are cut into blocks, `core` not."""
     operands = []
     for array in (signal, *extras):
         for dim in set(array.dims) & set(signal.dims):
@@ -92,9 +93,11 @@ class BlockTask:
 
     @property
     def label(self) -> str:
+        """The function's name, for progress bars and Dask's dashboard."""
         return str(funcname(self.func.func if isinstance(self.func, RowFunction) else self.func)).strip("_<>")
 
     def single(self, *blocks: Any) -> np.ndarray:
+        """The call of a function with one output, which then needs no task to unpack it."""
         return self(*blocks)[0]
 
 
