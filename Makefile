@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench lint
+.PHONY: demo test test-oldest bench lint
 
 demo: .venv/.has-core
 	$(BIN)/hyperspec demo --overwrite
 
 test: .venv/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# The tests of what we patch in Numba and Panel, on the oldest releases that pyproject.toml allows.
+OLDEST := numba==0.61.0 llvmlite==0.44.0 numpy==2.1.3 panel==1.9.4
+PATCH_TESTS := tests/kernels/test_patched_numba.py tests/viz/app/test_app_notebook.py \
+	tests/viz/app/test_app_server.py \
+	tests/viz/browser/test_explorer_browser.py::test_a_notebook_holds_everything_that_its_views_need
+test-oldest: .venv/.has-test
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .venv/oldest $(OLDEST)
+	PYTHONPATH=$(CURDIR)/.venv/oldest NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest-cache \
+		$(BIN)/python -m pytest $(PATCH_TESTS)
 
 bench: .venv/.has-test
 	for name in txm baselines peaks background chemistry mixtures decomposition reading views app clusters; do \

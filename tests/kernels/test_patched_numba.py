@@ -1,0 +1,37 @@
+"""The private parts of Numba that we rely on. `make test-oldest` runs this on the oldest release too."""
+
+import numba
+import numpy as np
+import pybaselines
+import xarray as xr
+from llvmlite.binding import Linkage
+
+import hyperspec
+from hyperspec.kernels import jit
+
+
+def test_a_kernel_gets_private_copies_of_its_callees():
+    @numba.njit
+    def triangle(n):  # recursion keeps it from being inlined
+        return 0.0 if n < 1 else n + triangle(n - 1) * triangle(0) + triangle(n - 1)
+
+    def twice(n):
+        return 2 * triangle(n)
+
+    def shared_callees(compiled):
+        assert compiled(4) == 20
+        (overload,) = compiled.overloads.values()
+        functions = overload.library._final_module.functions
+        return [f.name for f in functions if "triangle" in f.name and f.linkage == Linkage.linkonce_odr]
+
+    assert shared_callees(numba.njit(twice))
+    assert not shared_callees(numba.njit(twice, pipeline_class=jit._SelfContained))
+
+
+def test_the_vector_type_gives_the_reference_baseline():
+    x = np.linspace(0, 1, 200)
+    spectra = np.exp(-(((x - 0.5) / 0.02) ** 2)) + x + np.random.default_rng(0).normal(0, 0.01, (9, x.size))
+    ds = xr.DataArray(spectra, {"q": x}, ("spectrum", "q"))
+    found = hyperspec.baseline(ds, "asls", lam=1e4, p=0.01).baseline
+    expected = [pybaselines.Baseline().asls(y, lam=1e4, p=0.01)[0] for y in spectra]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
