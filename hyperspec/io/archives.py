@@ -60,7 +60,7 @@ class Unpacked:
 
 
 @contextlib.contextmanager
-def unpacked(files: Sequence[Path], format: str | None) -> Iterator[Unpacked]:
+def unpack_archives(files: Sequence[Path], format: str | None) -> Iterator[Unpacked]:
     """Expand the files that are compressed and in no reader's format. They last as long as the context."""
     packed = {file for file in files if _is_archive(file, format)}
     # An archive that lies beside other data is a backup, unless it is one of them, compressed.
@@ -149,14 +149,14 @@ class _Expansion:
             with zipfile.ZipFile(file) as archive:
                 check_zip(archive, self.source)
                 for member in archive.infolist():
-                    if not member.is_dir() and (target := _target(folder, member.filename)):
+                    if not member.is_dir() and (target := _unpacked_path(folder, member.filename)):
                         with archive.open(member) as stream:
                             yield self._write(stream, target)
         else:
             with tarfile.open(file, "r:") as tar:
                 for count, entry in enumerate(tar):
                     _check_count(count, self.source)
-                    if entry.isfile() and (target := _target(folder, entry.name)):
+                    if entry.isfile() and (target := _unpacked_path(folder, entry.name)):
                         yield self._write(tar.extractfile(entry), target)  # type: ignore[arg-type]
 
     def _write(self, stream: IO[bytes], target: Path, consumed: Callable[[], int] | None = None) -> Path:
@@ -173,7 +173,7 @@ class _Expansion:
         return target
 
 
-def _target(folder: Path, name: str) -> Path | None:
+def _unpacked_path(folder: Path, name: str) -> Path | None:
     """Where a member goes, always inside `folder`; None for hidden files."""
     parts = [part for part in PurePosixPath(name.replace("\\", "/")).parts if part.strip("/.")]
     if not parts or any(part.startswith(".") or part == "__MACOSX" for part in parts):

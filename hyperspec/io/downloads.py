@@ -27,7 +27,7 @@ def temporary_downloads() -> Iterator[None]:
         yield
 
 
-def fetched(source: Any, storage_options: Mapping[str, Any] | None) -> Path | None:
+def download_if_remote(source: Any, storage_options: Mapping[str, Any] | None) -> Path | None:
     """A local copy of an s3:// file, folder or glob. None for a store or a path."""
     if not isinstance(source, str) or not source.startswith("s3://"):
         return None

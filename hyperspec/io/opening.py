@@ -8,12 +8,12 @@ from typing import Any
 import xarray as xr
 
 from hyperspec.errors import require, suggest
-from hyperspec.io.archives import unpacked
+from hyperspec.io.archives import unpack_archives
 from hyperspec.io.assembly import measurements
-from hyperspec.io.assembly.axes import ascending, with_axis
+from hyperspec.io.assembly.axes import sort_axis_ascending, with_axis
 from hyperspec.io.assembly.measurements import node_name
 from hyperspec.io.assembly.names import unique_labels
-from hyperspec.io.downloads import fetched
+from hyperspec.io.downloads import download_if_remote
 from hyperspec.io.registry import load_reader
 from hyperspec.io.sniffing import choose_reader
 from hyperspec.io.sources import list_files
@@ -110,10 +110,10 @@ def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: 
         units_are_applied = reader_took_units and "energy" in ds.dims
         ds = with_axis(ds, axis, None if units_are_applied else axis_units)
         if flat is not None or dark is not None:
-            from hyperspec.io.assembly.flats import attach
+            from hyperspec.io.assembly.flats import attach_references
 
-            ds = attach(ds, flats, darks, energy_tolerance)
-        opened[name] = ds = ds if used_format in _SAVED_FORMATS else ascending(ds)
+            ds = attach_references(ds, flats, darks, energy_tolerance)
+        opened[name] = ds = ds if used_format in _SAVED_FORMATS else sort_axis_ascending(ds)
         ds.encoding = {}
         note_input(ds, source, given | ({"region": name} if len(regions) > 1 else {}), files)
     return opened
@@ -134,7 +134,7 @@ def _read(
     """
     if isinstance(source, list | tuple) and len(source) == 1:
         source = source[0]
-    if format != "zarr" and (local := fetched(source, options.get("storage_options"))):
+    if format != "zarr" and (local := download_if_remote(source, options.get("storage_options"))):
         source, options = local, {key: value for key, value in options.items() if key != "storage_options"}
     store = _store_location(source, format)
     if store is not None:
@@ -146,7 +146,7 @@ def _read(
         whole = every_region and region is None
         return regions if whole else measurements.select(regions, region, shown), "zarr", [store]
     shown = str(source) if isinstance(source, str | os.PathLike) else "The list of files"
-    with unpacked(list_files(source), format) as content:
+    with unpack_archives(list_files(source), format) as content:
         reader, paths = choose_reader(content.files, format, shown)
         known = [*reader.options, *(measurements.OPTIONS if reader.by_file else ())]
         if role is None:

@@ -91,18 +91,18 @@ def register_reader(name: str, reader: Any) -> None:
     `reader` is a module, class or object with `sniff(path, head)` and either `read_regions(path)` or
     `read(paths)`. An installed package does the same with an entry point in the group `hyperspec.readers`.
     """
-    _registered[name] = _added(name, reader)
+    _registered[name] = _as_added_reader(name, reader)
 
 
 def reader_names() -> list[str]:
     """Every format but Zarr, in the order of sniffing."""
-    return list(dict.fromkeys([*_registered, *_installed(), *READERS]))
+    return list(dict.fromkeys([*_registered, *_installed_readers(), *READERS]))
 
 
 def load_reader(name: str) -> Reader:
     if name in READERS:
-        return _built_in(name)
-    added = _installed() | _registered
+        return _load_built_in(name)
+    added = _installed_readers() | _registered
     require(name in added, f"There is no format {name!r}. {suggest(name, ['zarr', *reader_names()])}")
     return added[name]
 
@@ -115,25 +115,25 @@ def only_file(paths: Sequence[Path], kind: str) -> Path:
 
 
 @functools.cache
-def _built_in(name: str) -> Reader:
+def _load_built_in(name: str) -> Reader:
     return _as_reader(name, importlib.import_module(f"hyperspec.io.{READERS[name]}"))
 
 
 @functools.cache
-def _installed() -> dict[str, Reader]:
+def _installed_readers() -> dict[str, Reader]:
     readers = {point.name: _load_plugin(point) for point in entry_points(group=ENTRY_POINT_GROUP)}
     return {name: reader for name, reader in sorted(readers.items()) if reader}
 
 
 def _load_plugin(point: EntryPoint) -> Reader | None:
     try:
-        return _added(point.name, point.load())
+        return _as_added_reader(point.name, point.load())
     except Exception as error:  # someone else's broken package must not close every other format
         warn(f"The reader {point.name!r} ({point.value}) is left out: {error}. Update or remove its package.")
         return None
 
 
-def _added(name: str, reader: Any) -> Reader:
+def _as_added_reader(name: str, reader: Any) -> Reader:
     require(isinstance(name, str) and name, f"A format needs a name, not {name!r}.")
     require(name not in FORMATS, f"{name!r} is a built-in format. Choose another name.")
     return _as_reader(name, reader)

@@ -1,8 +1,9 @@
 """Rows of decimal numbers, from bytes to exactly the floats that Python's `float` gives.
 
-pandas is off by a last digit on long numbers, and NumPy takes 2.4 times as long for them. Short numbers
-take Clinger's exact path. Long ones are multiplied out in double-double arithmetic (Dekker), and left to
-the caller where that cannot settle the rounding.
+pandas rounds as exactly from 3.1 on, but it is slower on small files, and cannot hand back the first line
+that is no plain row, which the caller judges. Short numbers take Clinger's exact path. Long ones are
+multiplied out in double-double arithmetic (Dekker), and left to the caller where that cannot settle the
+rounding.
 """
 
 from fractions import Fraction

@@ -48,7 +48,7 @@ def with_axis(ds: xr.Dataset, axis: str | None, units: str | None) -> xr.Dataset
     return ds.assign_coords({name: axis_coordinate(name, *in_standard_units(values, units))})
 
 
-def ascending(ds: xr.Dataset) -> xr.Dataset:
+def sort_axis_ascending(ds: xr.Dataset) -> xr.Dataset:
     dim = find_spectral_dim(ds["signal"]) if "signal" in ds else None
     if dim is None or dim not in ds.coords or ds.indexes[dim].is_monotonic_increasing:
         return ds

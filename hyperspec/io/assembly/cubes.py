@@ -39,7 +39,7 @@ def energies_in(dataset: Any, axis_units: str | None, origin: Origin = "stack") 
     return to_electronvolts(values, units)
 
 
-def cube(
+def label_cube(
     dataset: Any,
     path: Path,
     stored: Sequence[str],
@@ -103,7 +103,7 @@ def with_doses(
     return ds
 
 
-def references(dataset: Any, path: Path, stored: Sequence[str] = FRAMES) -> xr.Dataset | None:
+def label_references(dataset: Any, path: Path, stored: Sequence[str] = FRAMES) -> xr.Dataset | None:
     """Flats or darks: one image, or several along `channel`. `stored` are the axes of the sample."""
     if dataset is None or not dataset.size:
         return None
@@ -112,14 +112,14 @@ def references(dataset: Any, path: Path, stored: Sequence[str] = FRAMES) -> xr.D
         dims = [dim for dim in dims if dim in FRAME_DIMS]
     elif len(dims) == 2:
         dims = [dim for dim in stored if dim in FRAMES] if "energy" in stored else ["energy", *dims]
-    ds = cube(dataset, path, dims, None)
+    ds = label_cube(dataset, path, dims, None)
     require(
         not hdf.unwritten(dataset, 0).any(), f"parts of {dataset.name} were never written. Check the scan."
     )
     return ds
 
 
-def written_frames(ds: xr.Dataset, dataset: Any, stored: Sequence[str], skip_bad: bool) -> xr.Dataset:
+def keep_written_frames(ds: xr.Dataset, dataset: Any, stored: Sequence[str], skip_bad: bool) -> xr.Dataset:
     """The stack without the frames that an aborted scan left unwritten, if the user lets them go."""
     along = next((dim for dim in stored if dim not in FRAME_DIMS), stored[0])
     lacking = hdf.unwritten(dataset, stored.index(along))

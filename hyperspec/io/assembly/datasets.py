@@ -83,14 +83,14 @@ def coordinate(values: Any, units: str, long_name: str, dim: str | tuple[()] = (
     return xr.Variable(dim, values, {"units": units, "long_name": long_name})
 
 
-def position(name: str, values: Any, units: str = "µm") -> xr.Variable:
+def position_coordinate(name: str, values: Any, units: str = "µm") -> xr.Variable:
     """Where each spectrum was taken, in micrometres if `units` is a length."""
     scale = conversion_factor(units, "µm")
     values = np.asarray(values, np.float64) * (scale or 1)
     return coordinate(values, "µm" if scale else units or "1", name, "spectrum")
 
 
-def elapsed(values: Any, units: str = "s") -> xr.Variable:
+def time_coordinate(values: Any, units: str = "s") -> xr.Variable:
     """When each spectrum was taken, in seconds if `units` is a time."""
     scale = conversion_factor(units, "s")
     values = np.asarray(values, np.float64) * (scale or 1)
@@ -101,7 +101,7 @@ def variable_name(label: str) -> str:
     return re.sub(r"\W+", "_", label.lower()).strip("_")
 
 
-def positive(value: float) -> float:
+def positive_or_nan(value: float) -> float:
     """The value, or NaN for the fillers (0, -1, 1e37) that stand for an unknown one."""
     return float(value) if 0 < value < 1e36 else np.nan
 
@@ -131,7 +131,7 @@ def timestamp(times: Any, utc: bool) -> xr.Variable:
     return xr.Variable(("spectrum",) * times.ndim, times, {"long_name": f"Time of acquisition ({clock})"})
 
 
-def arranged(ds: xr.Dataset, along: Mapping[str, xr.Variable]) -> xr.Dataset:
+def arrange_spectra(ds: xr.Dataset, along: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Lay out rows by their coordinates: on a `y`, `x` grid, or along the first that tells them apart."""
     varying = [name for name, values in along.items() if np.unique(values).size > 1]
     if ds.sizes["spectrum"] == 1:
@@ -164,7 +164,7 @@ def _volume(ds: xr.Dataset, along: Mapping[str, xr.Variable]) -> xr.Dataset | No
     return volume.assign_coords(z=("z", depths, along["z"].attrs))
 
 
-def named(regions: Iterable[tuple[str, xr.Dataset]]) -> dict[str, xr.Dataset]:
+def name_regions(regions: Iterable[tuple[str, xr.Dataset]]) -> dict[str, xr.Dataset]:
     """Regions by name. Those without one, or with the same one, are numbered."""
     pairs = list(regions)
     names = [" ".join(re.sub(r"[\x00-\x1f]", " ", name).split()) for name, _ in pairs]

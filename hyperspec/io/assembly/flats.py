@@ -17,7 +17,7 @@ STORED_ENERGIES = "stored_energies"
 """The attribute with each frame's energy in file order, where sorting or averaging changed that order."""
 
 
-def attach(
+def attach_references(
     ds: xr.Dataset,
     flat: xr.Dataset | None = None,
     dark: xr.Dataset | None = None,
@@ -39,7 +39,7 @@ def attach(
         f"The stack holds {quantity}, so it is corrected already. Leave out flat= and dark=.",
     )
     if flat is not None:
-        images = _paired(ds, flat, "flat", tolerance)
+        images = _pair_with_frames(ds, flat, "flat", tolerance)
         ds = ds.drop_vars(["flat", "flat_exposure", "flat_current"], errors="ignore")
         ds = ds.assign(flat=_image_variable(images, "Flat field"))
         for name, (units, long_name) in DOSE_LABELS.items():
@@ -48,7 +48,7 @@ def attach(
                 attrs = {"units": dose.attrs.get("units", units), "long_name": f"{long_name} of the flat"}
                 ds = ds.assign_coords({f"flat_{name}": (dose.dims, dose.values, attrs)})
     if dark is not None:
-        images = _paired(ds, dark, "dark", tolerance)
+        images = _pair_with_frames(ds, dark, "dark", tolerance)
         ds = ds.assign(dark=_image_variable(images, "Dark field"))
         if "exposure" in images and "exposure" in ds.coords:
             ratio = (images["exposure"].variable / ds["exposure"].variable).values
@@ -94,7 +94,7 @@ def match_energies(
     return [np.flatnonzero(row <= radius) for row, radius in zip(distance, reach, strict=True)]
 
 
-def _paired(ds: xr.Dataset, source: xr.Dataset, role: str, tolerance: float | None) -> xr.Dataset:
+def _pair_with_frames(ds: xr.Dataset, source: xr.Dataset, role: str, tolerance: float | None) -> xr.Dataset:
     """`signal` and doses of the source, as one image or as one for each frame of the stack."""
     require_frames(ds, f"A {role}")
     signal, array = signal_of(ds), signal_of(source)
@@ -127,7 +127,7 @@ def _paired(ds: xr.Dataset, source: xr.Dataset, role: str, tolerance: float | No
             "The flats have energies and the sample has none. Give the sample's with energies=.",
         )
         groups = _in_file_order(ds, wanted, count)
-    return _gathered(images, along, groups, dim)
+    return _gather_images(images, along, groups, dim)
 
 
 def _in_file_order(ds: xr.Dataset, wanted: np.ndarray, count: int) -> list[np.ndarray]:
@@ -140,7 +140,7 @@ def _in_file_order(ds: xr.Dataset, wanted: np.ndarray, count: int) -> list[np.nd
     return match_energies(wanted, stored, None, "flat")
 
 
-def _gathered(images: xr.Dataset, along: str, groups: Sequence[np.ndarray], dim: str) -> xr.Dataset:
+def _gather_images(images: xr.Dataset, along: str, groups: Sequence[np.ndarray], dim: str) -> xr.Dataset:
     if any(group.size > 1 for group in groups):
         means = [_mean(images, along, group) for group in groups]
         return xr.concat(means, dim, data_vars="all")

@@ -96,7 +96,7 @@ def read_stack(
     # Sample and flats are settled together, so that one guess, and one warning, serves both.
     settled = _settle_energy_units([*sample, *by_role["flat"]], axis_units)
     sample, by_role["flat"] = settled[: len(sample)], settled[len(sample) :]
-    ds = _stack(sample, repeat_tolerance, tilts=role == "sample")
+    ds = _build_stack(sample, repeat_tolerance, tilts=role == "sample")
     ds["signal"].attrs = attrs
     if skipped:
         ds.attrs["skipped_files"] = skipped
@@ -104,7 +104,8 @@ def read_stack(
         return ds
     flat = _own_flats(ds, sample, by_role["flat"], energy_tolerance, repeat_tolerance)
     darks = [replace(frame, energy=None) for frame in by_role["dark"]]
-    return flats.attach(ds, flat, _stack(darks, repeat_tolerance) if darks else None, energy_tolerance)
+    dark = _build_stack(darks, repeat_tolerance) if darks else None
+    return flats.attach_references(ds, flat, dark, energy_tolerance)
 
 
 def _role_in_name(path: Path) -> str:
@@ -133,7 +134,8 @@ def _whole_frames(
 
 def _with_energies(frames: list[Frame], energies: np.ndarray, role: str) -> list[Frame]:
     # The list is the sample's. It serves flats only if they are as many and have no energies of their own.
-    if role != "sample" and (energies.size != len(frames) or _known(frames, "energy") is not None):
+    have_their_own = _values_if_all_known(frames, "energy") is not None
+    if role != "sample" and (energies.size != len(frames) or have_their_own):
         return frames
     require(
         energies.size == len(frames),
@@ -165,7 +167,7 @@ def _own_flats(
 ) -> xr.Dataset | None:
     """The flats that lie among the sample's files, or else those embedded in them."""
     if named:
-        flat = _stack(named, repeat_tolerance)
+        flat = _build_stack(named, repeat_tolerance)
         if "energy" in flat.dims and "energy" in ds.dims:
             # Flats at one energy would serve all, but in a scan's own folder they mean that some are missing.
             flats.match_energies(ds["energy"].values, flat["energy"].values, tolerance, "flat")
@@ -176,20 +178,20 @@ def _own_flats(
             warn("Only some of the files hold an embedded flat, so none is used. Give flat=.")
         return None
     if len({frame.path for frame in embedded}) == 1:
-        return _stack(embedded[:1], repeat_tolerance)
+        return _build_stack(embedded[:1], repeat_tolerance)
     if "energy" in ds.dims:
         axis = ds["energy"].values
         snapped = [replace(f, energy=float(axis[np.abs(axis - f.energy).argmin()])) for f in embedded]
         embedded = list({(frame.path, frame.energy): frame for frame in snapped}.values())
-    return _stack(embedded, repeat_tolerance)
+    return _build_stack(embedded, repeat_tolerance)
 
 
-def _known(frames: Sequence[Frame], name: str) -> np.ndarray | None:
+def _values_if_all_known(frames: Sequence[Frame], name: str) -> np.ndarray | None:
     values = [getattr(frame, name) for frame in frames]
     return None if None in values else np.array(values, dtype=np.float64)
 
 
-def _clusters(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+def _cluster_values(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """The ascending centres of groups no wider than `width`, and the group of each value."""
     labels = np.empty(values.size, dtype=int)
     starts: list[float] = []
@@ -201,11 +203,11 @@ def _clusters(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]
     return starts + np.bincount(labels, offsets) / np.bincount(labels), labels
 
 
-def _layout(
+def _lay_out_frames(
     frames: list[Frame], repeat_tolerance: float, tilts: bool
 ) -> tuple[dict[str, xr.Variable], list[np.ndarray]]:
     """The leading coordinates of the stack, and each frame's index along them."""
-    energies, angles = _known(frames, "energy"), _known(frames, "angle")
+    energies, angles = _values_if_all_known(frames, "energy"), _values_if_all_known(frames, "angle")
     if energies is None and any(frame.energy is not None for frame in frames):
         lacking = next(frame.path.name for frame in frames if frame.energy is None)
         raise HyperspecError(
@@ -214,7 +216,7 @@ def _layout(
         )
     coords, places = {}, []
     if tilts and angles is not None and is_tilted(angles):
-        centres, labels = _clusters(angles, _SAME_ANGLE)
+        centres, labels = _cluster_values(angles, _SAME_ANGLE)
         coords["angle"] = angle_coordinate(centres)
         places.append(labels)
         if energies is not None and centres.size == len(frames):
@@ -223,12 +225,12 @@ def _layout(
         labels = np.zeros(len(frames), dtype=int) if coords else np.arange(len(frames))
         coords["channel"] = axis_coordinate("channel", np.arange(labels.max() + 1))
     else:
-        centres, labels = _clusters(energies, repeat_tolerance)
+        centres, labels = _cluster_values(energies, repeat_tolerance)
         coords["energy"] = axis_coordinate("energy", centres)
     return coords, [*places, labels]
 
 
-def _stack(frames: list[Frame], repeat_tolerance: float, tilts: bool = False) -> xr.Dataset:
+def _build_stack(frames: list[Frame], repeat_tolerance: float, tilts: bool = False) -> xr.Dataset:
     first = frames[0]
     for frame in frames:
         require(
@@ -236,7 +238,7 @@ def _stack(frames: list[Frame], repeat_tolerance: float, tilts: bool = False) ->
             f"{frame.path.name} holds {frame.shape[0]} x {frame.shape[1]} pixels, but {first.path.name} "
             f"holds {first.shape[0]} x {first.shape[1]}. Open only files of one size together.",
         )
-    coords, places = _layout(frames, repeat_tolerance, tilts)
+    coords, places = _lay_out_frames(frames, repeat_tolerance, tilts)
     dims, grid = tuple(coords), tuple(coord.size for coord in coords.values())
     cells = np.ravel_multi_index(places, grid)
     require(
@@ -274,7 +276,10 @@ def _stack(frames: list[Frame], repeat_tolerance: float, tilts: bool = False) ->
 def _dose_coords(
     frames: list[Frame], groups: list[list[Frame]], dims: tuple[str, ...], grid: tuple[int, ...]
 ) -> dict[str, xr.Variable]:
-    doses = [flats.mean_dose(_known(group, "exposure"), _known(group, "current")) for group in groups]
+    doses = [
+        flats.mean_dose(_values_if_all_known(group, "exposure"), _values_if_all_known(group, "current"))
+        for group in groups
+    ]
     coords = {}
     for name, (units, long_name) in flats.DOSE_LABELS.items():
         if all(name in dose for dose in doses):

@@ -29,7 +29,7 @@ def join(spectra: dict[Path, Spectrum], labels: Sequence[str], resample: bool) -
         attrs = _shared_attrs([item[1] for item in items])
         arrays = [item[0] for item in items]
         if resample and arrays[0].ndim:
-            arrays = [_interpolated(m.axis, a, axis) for m, a in zip(members, arrays, strict=True)]
+            arrays = [_interpolate_onto_axis(m.axis, a, axis) for m, a in zip(members, arrays, strict=True)]
         values = np.array(arrays)
         values = values.astype(object) if values.dtype.kind == "U" else values
         variable = xr.Variable(("spectrum", first.dim)[: values.ndim], values, attrs)
@@ -123,7 +123,7 @@ def _shared_range(spectra: dict[Path, Spectrum]) -> np.ndarray:
     return axis
 
 
-def _interpolated(axis: np.ndarray, values: np.ndarray, onto: np.ndarray) -> np.ndarray:
+def _interpolate_onto_axis(axis: np.ndarray, values: np.ndarray, onto: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "iuf":
         return values[np.searchsorted(axis, onto)]
     return np.interp(onto, axis, values).astype(np.result_type(values.dtype, np.float32))

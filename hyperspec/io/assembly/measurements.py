@@ -96,14 +96,14 @@ def _members(
     suffixes, taken = {file.suffix.lower() for file in chosen}, set(chosen)
     members = [file for file in files if listed or file in taken or file.suffix.lower() in suffixes]
     if not listed and reader.name != "export":  # a table that was saved beside the spectra is none of them
-        exports = set(_recognised([file for file in members if file not in taken], "export"))
+        exports = set(_find_readable_files([file for file in members if file not in taken], "export"))
         members = [file for file in members if file not in exports]
     if not listed and len(chosen) == 1:
-        strays = [file for file in members if file not in taken and not _recognised([file], format)]
+        strays = [file for file in members if file not in taken and not _find_readable_files([file], format)]
         warn_of_lookalikes([*chosen, *strays], chosen, reader.name)
         members = [file for file in members if file not in strays]
     taken = set(members)
-    if others := _recognised([file for file in files if file not in taken], format):
+    if others := _find_readable_files([file for file in files if file not in taken], format):
         warn(f"Left out {_some([file.name for file in others])}, unlike the rest. List files to join them.")
     return members
 
@@ -127,7 +127,7 @@ def warn_of_lookalikes(files: Sequence[Path], chosen: Sequence[Path], name: str)
         warn(f"Left out {', '.join(left)}: empty, damaged or not in the {name} format.")
 
 
-def _recognised(files: Sequence[Path], format: str | None) -> list[Path]:
+def _find_readable_files(files: Sequence[Path], format: str | None) -> list[Path]:
     with contextlib.suppress(HyperspecError):  # some readers recognise a file only to refuse it
         if files and (found := find_reader(files, format)):
             return found[1]

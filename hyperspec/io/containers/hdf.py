@@ -30,13 +30,13 @@ def is_hdf5(head: bytes) -> bool:
 def holds(path: Path, head: bytes, test: Callable[[Any], object]) -> bool:
     """Whether a file is HDF5 and passes the test. A damaged one is left for the plain reader to report."""
     if is_hdf5(head):
-        with contextlib.suppress(HyperspecError), opened(path) as file:
+        with contextlib.suppress(HyperspecError), open_file(path) as file:
             return bool(test(file))
     return False
 
 
 @contextlib.contextmanager
-def opened(path: Path, reads_text: bool = True) -> Iterator[Any]:
+def open_file(path: Path, reads_text: bool = True) -> Iterator[Any]:
     """An open file. Whatever goes wrong with it becomes a `HyperspecError` that has its name."""
     import h5py
 
@@ -88,7 +88,7 @@ def numbers(dataset: Any) -> np.ndarray:
     return (values.astype(str) if values.dtype.itemsize < 8 else values).astype(np.float64)
 
 
-def to_seconds(dataset: Any) -> float:
+def factor_to_seconds(dataset: Any) -> float:
     """The factor that turns a time into seconds, and 1 for anything else."""
     return conversion_factor(units(dataset), "s") or 1.0
 
@@ -97,7 +97,7 @@ def per_frame(dataset: Any, count: int) -> np.ndarray | None:
     """An exposure in seconds or a current for each frame. None where the instrument left zeros for all."""
     if dataset is None or not dataset.size:
         return None
-    values = numbers(dataset) * to_seconds(dataset)
+    values = numbers(dataset) * factor_to_seconds(dataset)
     require(
         values.size in (1, count),
         f"{dataset.name} holds {values.size} values for {count} frames. Check that the scan was finished.",
@@ -201,7 +201,7 @@ class _Blocks:
 
     def __call__(self, region: tuple[slice, ...]) -> np.ndarray:
         stored = tuple(region[self.order.index(axis)] for axis in range(len(region)))
-        with opened(self.path, reads_text=False) as file:
+        with open_file(self.path, reads_text=False) as file:
             _check_storage(file[self.name])  # a worker loads its codecs here
             block = file[self.name][stored]
         return np.ascontiguousarray(block.transpose(self.order), self.dtype)

@@ -21,12 +21,12 @@ NAME = rf"(?:{_PLAIN_NAME}|`[^`]*`)"
 """The pattern of what `name_in_heading` gives."""
 
 
-def quoted(text: str) -> str:
+def quote_cell(text: str) -> str:
     """A cell of text. A spreadsheet would run one that starts like a formula, so that gets an apostrophe."""
     return '"' + ("'" if _FORMULA.match(text) else "") + text.replace('"', '""') + '"'
 
 
-def unescaped(text: str) -> str:
+def unescape_cell(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -34,11 +34,11 @@ def is_text(values: np.ndarray | xr.Variable) -> bool:
     return values.dtype.kind not in "iufbMm"
 
 
-def spelled(values: np.ndarray) -> list[str]:
+def spell_values(values: np.ndarray) -> list[str]:
     """Each value as text that gives it back exactly. A missing value is empty."""
     values = values.ravel()
     if values.dtype.kind == "m":
-        return spelled(values / np.timedelta64(1, "s"))
+        return spell_values(values / np.timedelta64(1, "s"))
     if values.dtype.kind == "M":
         whole = (np.isnat(values) | (values == values.astype("M8[s]"))).all()
         times = np.datetime_as_string(values.astype("M8[s]") if whole else values)
@@ -53,7 +53,7 @@ def spelled(values: np.ndarray) -> list[str]:
 
 
 def cells_of(values: np.ndarray) -> list[str]:
-    return list(map(quoted, spelled(values))) if is_text(values) else spelled(values)
+    return list(map(quote_cell, spell_values(values))) if is_text(values) else spell_values(values)
 
 
 def units_in_cells(array: xr.DataArray) -> str:

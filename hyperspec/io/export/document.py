@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.io.export.cells import spelled, units_in_cells
-from hyperspec.io.export.selection import compute_variables, fetch, spectra_among, warn_left_out
+from hyperspec.io.export.cells import spell_values, units_in_cells
+from hyperspec.io.export.selection import compute_variables, read_region, spectra_among, warn_left_out
 from hyperspec.io.export.small_files import json_text
 from hyperspec.provenance import as_json, history, with_provenance
 from hyperspec.store.destination import Destination
@@ -36,51 +36,52 @@ def save_json(ds: xr.Dataset, destination: Destination, variables: list[str] | N
             "dims": dict(ready.sizes),
         }
         with open(file, "w", encoding="ascii") as stream:
-            stream.write("{\n" + "".join(f'"{key}": {_strict(value)},\n' for key, value in head.items()))
-            stream.writelines(_group("coords", ready.coords))
+            stream.write("{\n")
+            stream.writelines(f'"{key}": {_spell_parameters(value)},\n' for key, value in head.items())
+            stream.writelines(_spell_group("coords", ready.coords))
             stream.write(",\n")
-            stream.writelines(_group("data_vars", ready.data_vars))
+            stream.writelines(_spell_group("data_vars", ready.data_vars))
             stream.write("\n}\n")
     warn_left_out(
         destination.name, left, "Large spectra are written only when variables= (--variable) names them."
     )
 
 
-def _strict(value: Any) -> str:
+def _spell_parameters(value: Any) -> str:
     """JSON has no infinity, and an open bound is not a missing one: parameters spell it out."""
     return json_text(as_json(value), spell_infinity=True)
 
 
-def _group(key: str, arrays: Mapping[Any, xr.DataArray]) -> Iterator[str]:
+def _spell_group(key: str, arrays: Mapping[Any, xr.DataArray]) -> Iterator[str]:
     yield f'"{key}": {{'
     for index, (name, array) in enumerate(arrays.items()):
         attrs = {**array.attrs, "units": units_in_cells(array)} if array.dtype.kind == "m" else array.attrs
         yield f"{',' if index else ''}\n  {json.dumps(str(name))}: "
-        yield f'{{"dims": {_strict(array.dims)}, "attrs": {_strict(attrs)}, "data": '
-        yield from _nested(array.variable)
+        yield f'{{"dims": {_spell_parameters(array.dims)}, "attrs": {_spell_parameters(attrs)}, "data": '
+        yield from _spell_in_pieces(array.variable)
         yield "}"
     yield "\n}"
 
 
-def _nested(variable: xr.Variable) -> Iterator[str]:
+def _spell_in_pieces(variable: xr.Variable) -> Iterator[str]:
     if variable.size <= _VALUES_AT_ONCE:
-        yield _listed(fetch(variable, {}))
+        yield _spell_array(read_region(variable, {}))
         return
     step = _VALUES_AT_ONCE // math.prod(variable.shape[1:])
     for start in range(0, variable.shape[0], step or 1):
         yield ", " if start else "["
         if step:
-            yield _listed(fetch(variable, {variable.dims[0]: slice(start, start + step)}))[1:-1]
+            yield _spell_array(read_region(variable, {variable.dims[0]: slice(start, start + step)}))[1:-1]
         else:
-            yield from _nested(variable[start])
+            yield from _spell_in_pieces(variable[start])
     yield "]"
 
 
-def _listed(values: np.ndarray) -> str:
+def _spell_array(values: np.ndarray) -> str:
     if values.dtype.kind == "m":
         values = np.asarray(values / np.timedelta64(1, "s"))
     if values.dtype.kind == "f":
         values = np.where(np.isfinite(values), values.astype(object), np.array(None))
     elif values.dtype.kind not in "iub":
-        values = np.array(spelled(values), object).reshape(values.shape)
+        values = np.array(spell_values(values), object).reshape(values.shape)
     return json.dumps(values.tolist(), allow_nan=False)

@@ -11,13 +11,13 @@ import tifffile
 import xarray as xr
 
 from hyperspec.errors import require, warn
-from hyperspec.io.export.cells import spelled, units_in_cells
+from hyperspec.io.export.cells import spell_values, units_in_cells
 from hyperspec.io.export.selection import (
     compute_variables,
-    fetch,
-    offered,
-    regions,
+    default_variables,
+    read_region,
     spectra_among,
+    split_into_regions,
     warn_left_out,
 )
 from hyperspec.model import FRAME_DIMS
@@ -29,7 +29,7 @@ _UNEVEN = 0.25  # of a pixel: stages report positions with some jitter
 
 
 def save_tiff(ds: xr.Dataset, destination: Destination, variables: list[str] | None) -> None:
-    asked = variables or offered(ds)
+    asked = variables or default_variables(ds)
     images = [n for n in asked if set(FRAME_DIMS) <= set(ds[n].dims) and ds[n].dtype.kind in "iufb"]
     require(
         images == asked if variables else images,
@@ -63,13 +63,14 @@ def _frames(arrays: list[xr.DataArray]) -> Iterator[np.ndarray]:
     for array in arrays:
         frame = array.shape[-2:]
         leading = {dim: array.sizes[dim] for dim in array.dims[:-2]}
-        for region in regions(leading, _VALUES_AT_ONCE // math.prod(frame)):
-            yield from np.ascontiguousarray(fetch(array.variable, region), np.float32).reshape(-1, *frame)
+        for region in split_into_regions(leading, _VALUES_AT_ONCE // math.prod(frame)):
+            frames = np.ascontiguousarray(read_region(array.variable, region), np.float32)
+            yield from frames.reshape(-1, *frame)
 
 
 def _slice_labels(array: xr.DataArray) -> list[str]:
     parts = [
-        [f"{dim}={v}{_units(array[dim])}" for v in spelled(array[dim].values)] for dim in array.dims[:-2]
+        [f"{dim}={v}{_units(array[dim])}" for v in spell_values(array[dim].values)] for dim in array.dims[:-2]
     ]
     return [
         " ".join([str(array.name), *labels]) + _units(array, " [{}]") for labels in itertools.product(*parts)

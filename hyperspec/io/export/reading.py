@@ -14,7 +14,7 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.assembly.names import label_coordinates, without_suffix
-from hyperspec.io.export.cells import NAME, name_from_heading, unescaped
+from hyperspec.io.export.cells import NAME, name_from_heading, unescape_cell
 from hyperspec.io.export.wide import DATE, TEXT
 from hyperspec.model import SPECTRAL_AXES
 
@@ -22,6 +22,7 @@ _DIMENSION = re.compile(rf"({NAME})(?: \((.+)\))?")
 _VARIABLE = re.compile(rf"({NAME})(?: ({NAME})=(.*))? \[([^\[\]]+)\]", re.DOTALL)
 _KEY = re.compile(rf"(by|with) ({NAME}) \((.+)\)")
 _SCALAR = re.compile(rf"at ({NAME}) \((.+)\)=([^=]*)")
+_OUR_DIMS = ("spectrum", "time", "peak", "compound", "phase")
 _FROM_LABELS = "labels give "
 # Headings do not tell a coordinate from a result, but these are the ones that readers give.
 _COORDINATE = re.compile(
@@ -43,7 +44,7 @@ def sniff(path: Path, head: bytes) -> bool:
     if _CORNER.match(text):
         return True
     line = re.match(rf"{_QUOTED}(,{_QUOTED})*(?=\r?\n|,(\"[^\"]*)?\Z|\Z)", text)
-    headings = list(map(unescaped, next(csv.reader([line[0]])))) if line else []
+    headings = list(map(unescape_cell, next(csv.reader([line[0]])))) if line else []
     variables = [match[1] for match in map(_VARIABLE.fullmatch, headings) if match]
     dims = [match[1] for match in map(_DIMENSION.fullmatch, headings) if match]
     if not variables or len(variables) + len(dims) < len(headings):
@@ -53,17 +54,17 @@ def sniff(path: Path, head: bytes) -> bool:
     # Other programs also put units in brackets. Their spectra have one axis, or none that is marked as ours.
     if not dims:
         return text.strip().count("\n") == 1
-    if headings[0] == "spectrum":
+    if dims[0] in _OUR_DIMS or (len(dims) > 1 and dims[-1] in (*_OUR_DIMS, *SPECTRAL_AXES)):
         return True
     foreign = len(dims) == 1 and _DIMENSION.fullmatch(headings[0]) and not variables[0].islower()
-    return not foreign and all(dim.islower() for dim in dims[:1])
+    return not foreign and dims[0].islower()
 
 
 def read_regions(path: Path) -> dict[str, xr.Dataset]:
     try:
         with open(path, encoding="utf-8-sig", newline="") as stream:
-            headings = [unescaped(cell) for cell in next(csv.reader(stream))]
-            read_layout = _wide if " | " in headings[0] else _tidy
+            headings = [unescape_cell(cell) for cell in next(csv.reader(stream))]
+            read_layout = _read_wide if " | " in headings[0] else _read_tidy
             return {path.stem: _with_true_names(read_layout(headings, stream))}
     except (ValueError, TypeError, csv.Error, OverflowError, IndexError, StopIteration) as error:
         raise HyperspecError(
@@ -94,7 +95,7 @@ def _match(pattern: re.Pattern[str], text: str) -> tuple[Any, ...]:
     return match.groups()
 
 
-def _wide(headings: list[str], stream: Any) -> xr.Dataset:
+def _read_wide(headings: list[str], stream: Any) -> xr.Dataset:
     corner = headings[0].split(" | ")
     axis, axis_units = _match(_DIMENSION, corner[0])
     keys = [match.groups() for match in map(_KEY.fullmatch, corner[1:]) if match]
@@ -109,7 +110,7 @@ def _wide(headings: list[str], stream: Any) -> xr.Dataset:
             count = line.count(",") + 1
             require(count == len(headings), f"line {number} has {count} of {len(headings)} cells")
             require(line.endswith(("\n", "\r")), f"it is cut off in line {number}")
-            rows.append(_row(line.strip(), number))
+            rows.append(_parse_row(line.strip(), number))
     require(rows and variables and len(headings) > 1, "it has no spectra")
     table = np.stack(rows, axis=1)
     count = (len(headings) - 1) // len(variables)
@@ -133,7 +134,7 @@ def _wide(headings: list[str], stream: Any) -> xr.Dataset:
     )
 
 
-def _row(line: str, number: int) -> np.ndarray:
+def _parse_row(line: str, number: int) -> np.ndarray:
     with contextlib.suppress(ValueError):
         return np.loadtxt([line], delimiter=",", comments=None, ndmin=1)
     try:
@@ -162,15 +163,15 @@ def _column_labels(labels: list[str], keys: list[tuple[Any, ...]]) -> dict[str, 
 def _coordinate(name: str, dim: str, kind: str, cells: list[str]) -> xr.Variable:
     values = np.array(cells, object)
     if kind != TEXT:
-        values = _dates(values) if kind == DATE else _numbers(values)
+        values = _parse_dates(values) if kind == DATE else _parse_numbers(values)
     return xr.Variable(dim, values, {} if kind in (TEXT, DATE) else _attrs(name, kind))
 
 
-def _dates(cells: np.ndarray) -> np.ndarray:
+def _parse_dates(cells: np.ndarray) -> np.ndarray:
     return np.array([cell or "NaT" for cell in cells], "M8[ns]")
 
 
-def _numbers(cells: np.ndarray) -> np.ndarray:
+def _parse_numbers(cells: np.ndarray) -> np.ndarray:
     if all(cell in ("True", "False") for cell in cells):
         return cells == "True"
     try:
@@ -179,12 +180,12 @@ def _numbers(cells: np.ndarray) -> np.ndarray:
         return np.where(cells == "", "nan", cells).astype(np.float64)
 
 
-def _tidy(headings: list[str], stream: Any) -> xr.Dataset:
+def _read_tidy(headings: list[str], stream: Any) -> xr.Dataset:
     columns = _tidy_columns(len(headings), stream)
     dims = {i: _match(_DIMENSION, h) for i, h in enumerate(headings) if not _VARIABLE.fullmatch(h)}
     names = [name for name, _ in dims.values()]
     require(len(set(names)) == len(names), "it names a dimension twice")
-    codes, labels = _grid([columns[index] for index in dims], len(columns[0]))
+    codes, labels = _index_rows([columns[index] for index in dims], len(columns[0]))
     coords: dict[str, Any] = {
         name: (name, values, _attrs(name, units) if values.dtype.kind in "iuf" else {})
         for (name, units), values in zip(dims.values(), labels, strict=True)
@@ -194,7 +195,7 @@ def _tidy(headings: list[str], stream: Any) -> xr.Dataset:
     for index, heading in enumerate(headings):
         if index not in dims:
             name, dim, label, units = _match(_VARIABLE, heading)
-            values = _placed(columns[index], codes, labels, depth=sum(other < index for other in dims))
+            values = _place_on_grid(columns[index], codes, labels, depth=sum(other < index for other in dims))
             attrs = {} if values.dtype.kind == "M" else _attrs(name, units)
             parts.setdefault((name, dim), []).append(xr.Variable(names[: values.ndim], values, attrs))
             if dim:
@@ -234,17 +235,17 @@ def _tidy_columns(width: int, stream: Any) -> list[np.ndarray]:
     columns = []
     for is_text, (_, column) in zip(quoted, table.items(), strict=True):
         if is_text:
-            columns.append(np.array([unescaped(cell) for cell in column], object))
+            columns.append(np.array([unescape_cell(cell) for cell in column], object))
         elif column.dtype.kind in "iufb":
             columns.append(column.to_numpy())
         else:
             cells = column.fillna("").astype(str).to_numpy(object)
             dated = re.match(r"\d{4}-\d\d-", next(filter(None, cells), ""))
-            columns.append(_dates(cells) if dated else _numbers(cells))
+            columns.append(_parse_dates(cells) if dated else _parse_numbers(cells))
     return columns
 
 
-def _grid(keys: list[np.ndarray], rows: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def _index_rows(keys: list[np.ndarray], rows: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each row's index along each dimension, and the labels of these in order of appearance."""
     require(keys or rows == 1, "it has several rows and no column of labels")
     codes = [pd.factorize(key, use_na_sentinel=False)[0] for key in keys]
@@ -256,12 +257,14 @@ def _grid(keys: list[np.ndarray], rows: int) -> tuple[list[np.ndarray], list[np.
     return codes, labels
 
 
-def _placed(column: np.ndarray, codes: list[np.ndarray], labels: list[np.ndarray], depth: int) -> np.ndarray:
+def _place_on_grid(
+    column: np.ndarray, codes: list[np.ndarray], labels: list[np.ndarray], depth: int
+) -> np.ndarray:
     """A column on the first `depth` dimensions, or on all if someone has made it vary along the others."""
     shape = [len(found) for found in labels[:depth]]
     flat = np.ravel_multi_index(tuple(codes[:depth]), shape) if depth else np.zeros(len(column), int)
     rows = np.full(int(np.prod(shape)), -1)
     rows[flat] = np.arange(len(column))
     if not pd.Series(column[rows[flat]]).equals(pd.Series(column)):
-        return _placed(column, codes, labels, len(codes))
+        return _place_on_grid(column, codes, labels, len(codes))
     return np.asarray(pd.api.extensions.take(column, rows, allow_fill=True)).reshape(shape)

@@ -21,7 +21,7 @@ def axis_of(ds: xr.Dataset) -> str | None:
     return next(filter(None, (find_spectral_dim(ds[name]) for name in names)), None)
 
 
-def offered(ds: xr.Dataset) -> list[str]:
+def default_variables(ds: xr.Dataset) -> list[str]:
     """The variables that a table or an image may take when the user names none."""
     return [str(name) for name in ds.data_vars if name not in _DUPLICATES or len(ds.data_vars) == 1]
 
@@ -45,13 +45,13 @@ def compute_variables(ds: xr.Dataset, names: Sequence[str], destination: Destina
     return destination.compute_once(chosen.drop_vars(list(labels))).assign_coords(labels)
 
 
-def fetch(variable: xr.Variable, region: dict[Hashable, slice]) -> np.ndarray:
+def read_region(variable: xr.Variable, region: dict[Hashable, slice]) -> np.ndarray:
     """A piece of a finished variable. It is read in this process, whose disk holds the scratch store."""
     piece = variable.isel(region, missing_dims="ignore")
     return (piece.compute(scheduler="synchronous") if piece.chunks else piece).values
 
 
-def regions(sizes: dict[Hashable, int], most: int) -> Iterator[dict[Hashable, slice]]:
+def split_into_regions(sizes: dict[Hashable, int], most: int) -> Iterator[dict[Hashable, slice]]:
     """Pieces of at most `most` elements that follow each other in row-major order."""
     shape = list(sizes.values())
     steps = [max(1, most // max(1, math.prod(shape[axis + 1 :]))) for axis in range(len(shape))]

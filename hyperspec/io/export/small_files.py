@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hyperspec.io.export.cells import csv_encoding, quoted
+from hyperspec.io.export.cells import csv_encoding, quote_cell
 
 
 def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[Any, Any]]) -> bytes:
     """A table, spelled as exports are. What a row lacks is an empty cell."""
-    lines = [",".join(map(quoted, columns))]
+    lines = [",".join(map(quote_cell, columns))]
     lines += [",".join(_spell_cell(row.get(column)) for column in columns) for row in rows]
     text = "".join(f"{line}\n" for line in lines)
     return text.encode(csv_encoding([text]), errors="backslashreplace")
@@ -27,7 +27,7 @@ def json_text(value: Any, *, indent: int | None = None, spell_infinity: bool = F
 def _spell_cell(value: Any) -> str:
     if isinstance(value, numbers.Real | np.bool_):
         return "" if math.isnan(value) else str(value)
-    return quoted(str(value)) if value else ""
+    return quote_cell(str(value)) if value else ""
 
 
 def _replace_non_finite(value: Any, spell_infinity: bool) -> Any:

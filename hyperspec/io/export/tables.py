@@ -6,7 +6,13 @@ import xarray as xr
 
 from hyperspec.errors import require, suggest
 from hyperspec.io.export import tidy, wide
-from hyperspec.io.export.selection import axis_of, compute_variables, offered, spectra_among, warn_left_out
+from hyperspec.io.export.selection import (
+    axis_of,
+    compute_variables,
+    default_variables,
+    spectra_among,
+    warn_left_out,
+)
 from hyperspec.store.destination import Destination
 
 LAYOUTS = ("tidy", "wide", "spectrum")
@@ -21,7 +27,7 @@ def save_csv(
     variables: list[str] | None,
 ) -> None:
     require(layout in (None, *LAYOUTS), f"There is no layout {layout!r}. {suggest(layout, LAYOUTS)}")
-    axis, asked = axis_of(ds), variables or offered(ds)
+    axis, asked = axis_of(ds), variables or default_variables(ds)
     chosen = layout or _usual_layout(ds, asked)
     spectra = spectra_among(ds, asked)
     require(
@@ -32,16 +38,16 @@ def save_csv(
     lost_labels: list[str] = []
     if chosen == "wide":
         model = ds["signal" if "signal" in spectra else spectra[0]]
-        names = [str(model.name), *(n for n in spectra if n != model.name and _alike(ds[n], model))]
+        names = [str(model.name), *(n for n in spectra if n != model.name and _have_same_dims(ds[n], model))]
         lost_labels = wide.label_names(ds[names], str(axis))[1]
     elif chosen == "spectrum":
         ds = _one_spectrum(ds, spectra, str(axis), rebuild=variables is None)
-        spectra = variables or spectra_among(ds, offered(ds))
-        names = [name for name in spectra if axis in ds[name].dims and tidy.fits(ds[name], dims)]
+        spectra = variables or spectra_among(ds, default_variables(ds))
+        names = [name for name in spectra if axis in ds[name].dims and tidy.fits_in_rows(ds[name], dims)]
     else:
         wanted = variables or [name for name in asked if name not in spectra] or asked
         dims = tidy.row_dims(ds, wanted)
-        names = [name for name in (asked if axis in dims else wanted) if tidy.fits(ds[name], dims)]
+        names = [name for name in (asked if axis in dims else wanted) if tidy.fits_in_rows(ds[name], dims)]
     left = [name for name in asked if name not in names]
     require(
         not (variables and left),
@@ -75,7 +81,7 @@ def _usual_layout(ds: xr.Dataset, names: list[str]) -> str:
     return "tidy" if results else "wide"
 
 
-def _alike(array: xr.DataArray, model: xr.DataArray) -> bool:
+def _have_same_dims(array: xr.DataArray, model: xr.DataArray) -> bool:
     return set(array.dims) == set(model.dims)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.io.export import cells
-from hyperspec.io.export.selection import fetch, regions
+from hyperspec.io.export.selection import read_region, split_into_regions
 
 _CELLS_AT_ONCE = 2**19
 _MOST_SPREAD_COLUMNS = 256
@@ -34,7 +34,7 @@ def row_dims(ds: xr.Dataset, names: Sequence[str]) -> list[Hashable]:
     return sorted(dims, key=lambda dim: (dim == "peak", -sum(dim in shape for shape in shapes)))
 
 
-def fits(array: xr.DataArray, dims: Sequence[Hashable]) -> bool:
+def fits_in_rows(array: xr.DataArray, dims: Sequence[Hashable]) -> bool:
     """Whether a variable has a place in these rows, if need be as one column for each of a few labels."""
     others = [dim for dim in array.dims if dim not in dims]
     if not others:
@@ -46,12 +46,12 @@ def fits(array: xr.DataArray, dims: Sequence[Hashable]) -> bool:
 def write_tidy(ds: xr.Dataset, dims: Sequence[Hashable], file: Path) -> None:
     columns = _columns(ds, dims)
     texts = [column.heading for column in columns]
-    texts += [t for c in columns if cells.is_text(c.values) for t in cells.spelled(c.values.values)]
+    texts += [t for c in columns if cells.is_text(c.values) for t in cells.spell_values(c.values.values)]
     with cells.open_csv(file, texts) as stream:
-        stream.write(",".join(cells.quoted(column.heading) for column in columns) + "\n")
+        stream.write(",".join(cells.quote_cell(column.heading) for column in columns) + "\n")
         sizes = {dim: ds.sizes[dim] for dim in dims}
-        for region in regions(sizes, _CELLS_AT_ONCE // len(columns)):
-            rows = zip(*(_repeated(column.values, region) for column in columns), strict=True)
+        for region in split_into_regions(sizes, _CELLS_AT_ONCE // len(columns)):
+            rows = zip(*(_repeat_over_rows(column.values, region) for column in columns), strict=True)
             stream.writelines((",".join(row) or "NaN") + "\n" for row in rows)
 
 
@@ -65,15 +65,15 @@ def _columns(ds: xr.Dataset, dims: Sequence[Hashable]) -> list[_Column]:
         if spread is None:
             place.append(_Column(cells.variable_heading(array), array.variable))
             continue
-        for index, label in enumerate(cells.spelled(ds[spread].values)):
+        for index, label in enumerate(cells.spell_values(ds[spread].values)):
             heading = cells.variable_heading(array, f"{cells.name_in_heading(spread)}={label}")
             place.append(_Column(heading, array.variable.isel({spread: index})))
     return [column for place in placed for column in place]
 
 
-def _repeated(variable: xr.Variable, region: dict[Hashable, slice]) -> list[str]:
+def _repeat_over_rows(variable: xr.Variable, region: dict[Hashable, slice]) -> list[str]:
     """A column's cells in the rows of a region. Each value is spelled once, however often it recurs."""
-    values = fetch(variable.transpose(*region, missing_dims="ignore"), region)
+    values = read_region(variable.transpose(*region, missing_dims="ignore"), region)
     shape = [piece.stop - piece.start for piece in region.values()]
     if values.size == math.prod(shape):
         return cells.cells_of(values)

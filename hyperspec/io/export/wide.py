@@ -13,7 +13,7 @@ import xarray as xr
 
 from hyperspec.io.assembly.names import label_coordinates, without_suffix
 from hyperspec.io.export import cells
-from hyperspec.io.export.selection import fetch
+from hyperspec.io.export.selection import read_region
 
 _VALUES_AT_ONCE = 2**23
 TEXT, DATE = "text", "date"
@@ -34,7 +34,7 @@ def _in_labels(ds: xr.Dataset, dims: list[Hashable]) -> list[str]:
     """The coordinates that can be read off the labels again, as they were off the names of files."""
     if dims != ["spectrum"] or not cells.is_text(ds["spectrum"].variable):
         return []
-    labels = cells.spelled(ds["spectrum"].values)
+    labels = cells.spell_values(ds["spectrum"].values)
     found = label_coordinates(labels, list(map(without_suffix, labels)))
     return [
         name
@@ -50,15 +50,14 @@ def write_wide(ds: xr.Dataset, axis: str, file: Path) -> None:
     keys = [ds[name] for name in label_names(ds, axis)[0]]
     dims = [key.name for key in keys if key.name in ds.dims]
     corner = [cells.dimension_heading(ds[axis]), *map(cells.variable_heading, ds.data_vars.values())]
-    corner += [
-        f"{'by' if k.name in dims else 'with'} {cells.name_in_heading(k.name)} ({_kind(k)})" for k in keys
-    ]
+    for key in keys:
+        word = "by" if key.name in dims else "with"
+        corner.append(f"{word} {cells.name_in_heading(key.name)} ({_kind(key)})")
     corner += [f"labels give {name}" for name in _in_labels(ds, dims)]
-    corner += [
-        f"at {cells.name_in_heading(name)} ({_kind(coord)})={quote(cells.spelled(coord.values)[0], safe=' :+')}"
-        for name, coord in ds.coords.items()
-        if not coord.dims
-    ]
+    for name, coord in ds.coords.items():
+        if not coord.dims:
+            value = quote(cells.spell_values(coord.values)[0], safe=" :+")
+            corner.append(f"at {cells.name_in_heading(name)} ({_kind(coord)})={value}")
     labels = _labels(keys, grid=len(dims) > 1)
     # The first variable's columns carry the bare labels, so that a file of one variable is plain PRISMA.
     headings = [" | ".join(corner), *(labels or [str(next(iter(ds.data_vars)))])]
@@ -69,9 +68,10 @@ def write_wide(ds: xr.Dataset, axis: str, file: Path) -> None:
     positions = cells.cells_of(ds[axis].values)
     step = max(1, _VALUES_AT_ONCE // len(headings))
     with cells.open_csv(file, headings) as stream:
-        stream.write(",".join(h if 0 < i <= bare else cells.quoted(h) for i, h in enumerate(headings)) + "\n")
+        heading_cells = (h if 0 < i <= bare else cells.quote_cell(h) for i, h in enumerate(headings))
+        stream.write(",".join(heading_cells) + "\n")
         for start in range(0, len(positions), step):
-            bands = [fetch(variable, {axis: slice(start, start + step)}) for variable in variables]
+            bands = [read_region(variable, {axis: slice(start, start + step)}) for variable in variables]
             for position, *rows in zip(positions[start : start + step], *bands, strict=True):
                 stream.write(",".join([position, *(",".join(cells.cells_of(row)) for row in rows)]) + "\n")
 
@@ -84,8 +84,9 @@ def _kind(key: xr.DataArray) -> str:
 
 def _labels(keys: list[xr.DataArray], grid: bool) -> list[str]:
     if len(keys) < 2:
-        return cells.spelled(keys[0].values) if keys else []
+        return cells.spell_values(keys[0].values) if keys else []
     parts = [
-        [f"{cells.name_in_heading(key.name)}={label}" for label in cells.spelled(key.values)] for key in keys
+        [f"{cells.name_in_heading(key.name)}={label}" for label in cells.spell_values(key.values)]
+        for key in keys
     ]
     return [" ".join(row) for row in (itertools.product(*parts) if grid else zip(*parts, strict=True))]

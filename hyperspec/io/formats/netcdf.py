@@ -40,7 +40,7 @@ def read(paths: list[Path]) -> xr.Dataset:
     """Open a file lazily. No handle stays open: each block opens the file by its path."""
     path = only_file(paths, "netCDF")
     check_heaps(path)
-    with _opened(path) as stored:
+    with _open_file(path) as stored:
         check_format(stored, path)
         _check_length(stored, path)
         variables = {}
@@ -102,7 +102,7 @@ def _netcdf_attr(value: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[xr.Dataset]:
+def _open_file(path: Path) -> Iterator[xr.Dataset]:
     try:
         with _LOCK, xr.open_dataset(path, engine="netcdf4", cache=False) as ds:
             yield ds
@@ -126,5 +126,5 @@ class _Blocks:
     name: str
 
     def __call__(self, region: tuple[slice, ...]) -> np.ndarray:
-        with _opened(self.path) as ds:
+        with _open_file(self.path) as ds:
             return ds.variables[self.name][region].values

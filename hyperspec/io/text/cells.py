@@ -27,10 +27,10 @@ def split(line: str, delimiter: str | None) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
     except csv.Error:
         return [line]
-    return [_unquoted(cell.strip()) for cell in cells]
+    return [_strip_apostrophes(cell.strip()) for cell in cells]
 
 
-def _unquoted(cell: str) -> str:
+def _strip_apostrophes(cell: str) -> str:
     return cell[1:-1].strip() if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
 
 
@@ -45,7 +45,7 @@ def data_cells(line: str, delimiter: str | None) -> list[str]:
     return cells if any(cells) else []
 
 
-def filled(cells: Sequence[str]) -> int:
+def count_filled(cells: Sequence[str]) -> int:
     """The number of cells without the empty ones at the end."""
     count = len(cells)
     while count and not cells[count - 1]:
@@ -53,7 +53,7 @@ def filled(cells: Sequence[str]) -> int:
     return count
 
 
-def numbers(cells: Sequence[str]) -> list[float] | None:
+def parse_row(cells: Sequence[str]) -> list[float] | None:
     """The cells as numbers, with NaN for missing ones; None unless they are a row of a table."""
     if not cells or (cells[0] and not NUMBER.fullmatch(cells[0])):
         return None
@@ -85,12 +85,12 @@ def is_count_of_rows(cells: Sequence[str]) -> bool:
 
 def is_misspelt_row(cells: Sequence[str]) -> bool:
     """Whether these are numbers that cannot be read, as with thousands separators."""
-    return filled(cells) > 1 and all(_NUMBER_IN_ANY_SPELLING.fullmatch(cell) for cell in cells if cell)
+    return count_filled(cells) > 1 and all(_NUMBER_IN_ANY_SPELLING.fullmatch(cell) for cell in cells if cell)
 
 
 def is_damaged_row(cells: Sequence[str], width: int) -> bool:
     """Whether a line next to the table is one of its rows with a bad cell, and no title or footer."""
-    cells = cells[: filled(cells)]
+    cells = cells[: count_filled(cells)]
     numeric = [bool(_NUMBER_IN_ANY_SPELLING.fullmatch(cell)) for cell in cells]
     if len(cells) < width or not any(numeric):
         return False

@@ -72,10 +72,10 @@ def from_numbers(values: np.ndarray, shown: str) -> tuple[np.ndarray, bool]:
         unit or (low > 30000 and high < 80000), f"{shown} is not a date. Write it as 2024-01-31 14:05:00."
     )
     seconds = values / unit if unit else np.round((values - _SPREADSHEET_EPOCH) * _DAY, 3)
-    return after(np.datetime64(0, "ns"), seconds), unit is not None
+    return add_seconds(np.datetime64(0, "ns"), seconds), unit is not None
 
 
-def after(start: np.datetime64, seconds: np.ndarray) -> np.ndarray:
+def add_seconds(start: np.datetime64, seconds: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # NaN becomes NaT
         return start + np.round(seconds * 1e6).astype("m8[us]")
 

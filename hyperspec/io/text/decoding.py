@@ -11,10 +11,11 @@ import numpy as np
 
 from hyperspec.errors import HyperspecError
 from hyperspec.io.text.dialect import find_dialect, has_misspelt_rows
-from hyperspec.io.text.respelling import has_quoted_rows, unquoted_rows
+from hyperspec.io.text.respelling import has_quoted_rows, unquote_rows
 from hyperspec.io.text.rows import Spelling, Table, parse_table
 
 BLOCK_BYTES = 2**22
+_LINES_IN_FIRST_BLOCK = 16  # it must reach past the header, however long the lines are
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +31,7 @@ _TEXT_BYTES = bytes(range(9, 256))
 def decode(raw: bytes) -> str:
     """Text with "\\n" line ends. Any code page is read as Windows-1252: digits are the same in all."""
     encoding = _wide_encoding(raw)
-    return _tidied(raw.decode(encoding, errors="replace") if encoding else _narrow_text(raw))
+    return _tidy_text(raw.decode(encoding, errors="replace") if encoding else _decode_narrow(raw))
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -59,10 +60,10 @@ def read_table(
             size = os.fstat(stream.fileno()).st_size
             lines = 1
             while raw := stream.read(min(BLOCK_BYTES, size)):
-                lines += _count(raw, "\n") + _count(raw, "\r")
+                lines += _count_character(raw, "\n") + _count_character(raw, "\r")
             stream.seek(0)
             return parse_table(
-                _blocks(stream, size), path, spelling, lines=lines, size=size, workload=workload
+                _read_blocks(stream, size), path, spelling, lines=lines, size=size, workload=workload
             )
     except OSError as error:
         raise _unreadable(path, error) from error
@@ -73,7 +74,7 @@ def holds_numbers(head: bytes) -> bool:
     if _PLAIN_ROW.search(head, 0, 256) and not head.translate(None, _TEXT_BYTES):
         return True
     text = decode(head)
-    lines = (unquoted_rows(plain).decode() if has_quoted_rows(plain := text.encode()) else text).split("\n")
+    lines = (unquote_rows(plain).decode() if has_quoted_rows(plain := text.encode()) else text).split("\n")
     return is_text(text) and (find_dialect(lines, None) is not None or has_misspelt_rows(lines))
 
 
@@ -81,11 +82,11 @@ def is_text(text: str) -> bool:
     return not re.search(r"[\x00-\x08]", text)
 
 
-def _count(raw: bytes, character: str) -> int:
+def _count_character(raw: bytes, character: str) -> int:
     return int(np.count_nonzero(np.frombuffer(raw, np.uint8) == ord(character)))
 
 
-def _blocks(stream: IO[bytes], size: int) -> Iterator[bytes]:
+def _read_blocks(stream: IO[bytes], size: int) -> Iterator[bytes]:
     """A file as blocks of whole lines, in UTF-8 and with "\\n" line ends."""
     raw = stream.read(min(BLOCK_BYTES, size))
     encoding = _wide_encoding(raw)
@@ -94,25 +95,25 @@ def _blocks(stream: IO[bytes], size: int) -> Iterator[bytes]:
     while raw:
         following = stream.read(BLOCK_BYTES) if stream.tell() < size else b""
         pending += decoder.decode(raw, not following).encode() if decoder else raw
-        raw, lines = (
-            following,
-            lines + (pending.count(b"\n") + pending.count(b"\r") if following and lines < 16 else 0),
-        )
-        if following and lines < 16:  # the first block must reach past the header, however long its lines
-            continue
-        end = (
-            (pending.rfind(b"\n") + 1 or pending.rstrip(b"\r").rfind(b"\r") + 1)
-            if following
-            else len(pending)
-        )
+        raw = following
+        if following and lines < _LINES_IN_FIRST_BLOCK:
+            lines += pending.count(b"\n") + pending.count(b"\r")
+            if lines < _LINES_IN_FIRST_BLOCK:
+                continue
+        end = _end_of_last_line(pending) if following else len(pending)
         block, pending = pending[:end], pending[end:]
         if block:
-            yield _plain(block)
+            yield _tidy_block(block)
 
 
-def _plain(block: bytes) -> bytes:
+def _end_of_last_line(text: bytes) -> int:
+    # A "\r" at the very end may be the first half of "\r\n".
+    return text.rfind(b"\n") + 1 or text.rstrip(b"\r").rfind(b"\r") + 1
+
+
+def _tidy_block(block: bytes) -> bytes:
     if not block.isascii():
-        return _tidied(_narrow_text(block)).encode()
+        return _tidy_text(_decode_narrow(block)).encode()
     if b"\r" in block:
         block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return block.rstrip(b"\x1a")
@@ -126,14 +127,14 @@ def _wide_encoding(raw: bytes) -> str | None:
     return encoding
 
 
-def _narrow_text(raw: bytes) -> str:
+def _decode_narrow(raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
         return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
-def _tidied(text: str) -> str:
+def _tidy_text(text: str) -> str:
     if not text.isascii():
         text = _ODD_CHARACTER.sub(lambda odd: odd[0].translate(_PLAIN_CHARACTERS), text)
     text = text.rstrip("\x1a")

@@ -36,14 +36,14 @@ def find_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | Non
     if len(lines) > 100 and all(map(cells.STARTS_LIKE_NUMBER.match, few)):
         found = delimiter or cells.find_delimiter(few, decimal)
         rows = [cells.data_cells(line, found) for line in few]
-        if len(set(map(len, rows))) == 1 and all(map(all, rows)) and cells.numbers(rows[0]):
+        if len(set(map(len, rows))) == 1 and all(map(all, rows)) and cells.parse_row(rows[0]):
             return Dialect(found, len(rows[0]))
     data = [line for line in lines if cells.STARTS_LIKE_NUMBER.match(line)]
     data = data[:: len(data) // _MANY_LINES + 1]
     found = delimiter or cells.find_delimiter(data, decimal)
     if found == "\t" and not delimiter and _tabs_only_align(data, lines):
         found = None
-    rows = [row for line in data if cells.numbers(row := cells.data_cells(line, found))]
+    rows = [row for line in data if cells.parse_row(row := cells.data_cells(line, found))]
     if len(rows) < len(data) or len(rows) <= 1:
         for other in [delimiter or found] if delimiter or len(rows) > 1 else ["\t", ";", ",", None]:
             if mixed := find_text_columns(data if len(rows) > 1 else lines, other):
@@ -56,9 +56,9 @@ def find_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | Non
     lengths = collections.Counter(map(len, rows))
     usual = max(lengths, key=lambda length: (lengths[length], length))
     trimmed = found is not None and len(lengths) > 1 and usual > 2
-    width = max(cells.filled(row) for row in rows if trimmed or len(row) <= usual)
+    width = max(cells.count_filled(row) for row in rows if trimmed or len(row) <= usual)
     if width < usual and (first := lines.index(data[0])):  # empty last columns count if they have headings
-        headings = cells.filled(cells.split(lines[first - 1], found))
+        headings = cells.count_filled(cells.split(lines[first - 1], found))
         width = headings if width < headings <= usual else width
     return Dialect(found, width)
 
@@ -72,12 +72,12 @@ def has_misspelt_rows(lines: Sequence[str]) -> bool:
 
 def _tabs_only_align(data: Sequence[str], lines: Sequence[str]) -> bool:
     """Whether runs of tabs are white space, as opposed to separators with empty cells between them."""
-    by_space = [row for line in data if cells.numbers(row := cells.data_cells(line, None))]
-    by_tab = [row for line in data if cells.numbers(row := cells.data_cells(line, "\t"))]
+    by_space = [row for line in data if cells.parse_row(row := cells.data_cells(line, None))]
+    by_tab = [row for line in data if cells.parse_row(row := cells.data_cells(line, "\t"))]
     if 2 * len(by_tab) < len(by_space):
         # Spaces between tabs part cells too, unless they may group thousands, as in "1 234,5".
         return not any(_SPACED_THOUSANDS.search(line) for line in data)
-    if len(set(map(len, by_space))) != 1 or all(all(row[: cells.filled(row)]) for row in by_tab):
+    if len(set(map(len, by_space))) != 1 or all(all(row[: cells.count_filled(row)]) for row in by_tab):
         return False
     if len(set(map(len, by_tab))) > 1:
         return True
@@ -89,9 +89,9 @@ def _named_dialect(lines: Sequence[str], decimal: str | None, delimiter: str | N
     data = [line for line in lines[-20:] if _NAMED_ROW.match(line)]
     for found in [delimiter] if delimiter else ["\t", ";", ",", None]:
         rows = [cells.data_cells(line, found) for line in data]
-        rows = [row for row in rows if row and not cells.numbers(row)]
+        rows = [row for row in rows if row and not cells.parse_row(row)]
         lead = 1 + min((next(n for n, cell in enumerate(row) if cell) for row in rows), default=0)
-        widths = [cells.filled(row) - lead for row in rows if cells.numbers(row[lead:])]
+        widths = [cells.count_filled(row) - lead for row in rows if cells.parse_row(row[lead:])]
         if widths and max(widths) >= _LEAST_NAMED_WIDTH:
             return Dialect(found, max(widths), lead)
     return None

@@ -19,11 +19,11 @@ def has_quoted_rows(block: bytes) -> bool:
     return row is not None and _TWO_NUMBERS.search(row[1]) is not None
 
 
-def unquoted_rows(block: bytes) -> bytes:
+def unquote_rows(block: bytes) -> bytes:
     return _QUOTED_LINE.sub(lambda row: row[1].replace(b'""', b'"'), block)
 
 
-def ungrouped(block: bytes, thousands: str) -> bytes:
+def remove_thousands_marks(block: bytes, thousands: str) -> bytes:
     mark = "[ \xa0\u202f]" if thousands == " " else re.escape(thousands)
     grouped = re.compile(rf"(?<![\d.])[1-9]\d{{0,2}}({mark}\d{{3}})+(?!\d)")
     text = block.decode()

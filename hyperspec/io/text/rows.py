@@ -13,7 +13,7 @@ from hyperspec.errors import HyperspecError, require
 from hyperspec.io.text import cells, respelling
 from hyperspec.io.text.dialect import DecimalMark, Dialect, find_dialect
 from hyperspec.io.text.numbers import NUMBER
-from hyperspec.io.text.text_columns import without
+from hyperspec.io.text.text_columns import drop_columns
 
 COMPILE_FROM_BYTES = 2 * 2**20  # below this, loading the compiled parser takes longer than it saves
 SPILL_FROM_BYTES = 2**30
@@ -61,9 +61,10 @@ def parse_table(
     blocks = iter(blocks)
     first = next(blocks, b"")
     if respelling.has_quoted_rows(first):
-        first, blocks = respelling.unquoted_rows(first), map(respelling.unquoted_rows, blocks)
+        first, blocks = respelling.unquote_rows(first), map(respelling.unquote_rows, blocks)
     if mark := spelling.thousands:
-        first, blocks = respelling.ungrouped(first, mark), (respelling.ungrouped(b, mark) for b in blocks)
+        first = respelling.remove_thousands_marks(first, mark)
+        blocks = (respelling.remove_thousands_marks(block, mark) for block in blocks)
     sample = _sample(first)
     dialect = find_dialect(sample, decimal, spelling.delimiter)
     if dialect is None:
@@ -135,11 +136,12 @@ class _Parser:
         row, width = cells.data_cells(line, self.dialect.delimiter), self.dialect.width
         name, row = "".join(row[: self.dialect.named]), row[self.dialect.named :]
         if texts := self.dialect.text_columns:
-            name, row = " ".join(filter(None, (row[n] for n in texts if n < len(row)))), without(row, texts)
-        values = cells.numbers(row) if any(row) else None
+            name = " ".join(filter(None, (row[n] for n in texts if n < len(row))))
+            row = drop_columns(row, texts)
+        values = cells.parse_row(row) if any(row) else None
         if self.dialect.delimiter == "\t" and not self.has_names and not (values and self._fits(row)):
             spaced = cells.data_cells(line, None)  # a line that was typed in, or aligned with more tabs
-            if len(spaced) == width and (respaced := cells.numbers(spaced)):
+            if len(spaced) == width and (respaced := cells.parse_row(spaced)):
                 row, values = spaced, respaced
         if values is None:
             self._text(line, row)
@@ -156,10 +158,10 @@ class _Parser:
             self.odd.append((self.number, line, row))
 
     def _cells(self, line: str) -> list[str]:
-        return without(cells.data_cells(line, self.dialect.delimiter), self.dialect.text_columns)
+        return drop_columns(cells.data_cells(line, self.dialect.delimiter), self.dialect.text_columns)
 
     def _fits(self, row: list[str]) -> bool:
-        return cells.filled(row) <= self.dialect.width <= len(row)
+        return cells.count_filled(row) <= self.dialect.width <= len(row)
 
     def _add(self, number: int, row: list[str], values: list[float]) -> None:
         require(self.rows < len(self.values), f"{self.shown} grew while it was read. Open it again.")
@@ -185,7 +187,7 @@ class _Parser:
         if not self.odd and not has_corner and cells.is_damaged_row(above, width):
             raise self._bad_line(*self.above)
         for number, line, row in self.odd:
-            count = cells.filled(row)
+            count = cells.count_filled(row)
             if count == 1 and len(self.odd) == 1:
                 if row[0].isdigit():  # a count of points, checked at the end
                     return
@@ -194,7 +196,7 @@ class _Parser:
             if not (len(self.odd) == 1 and count >= _LEAST_AXIS_ROW and 0 < width - count <= 3):
                 raise self._wrong_width(number, line, row)
             row = [""] * (width - count) + row[:count]  # an axis row that has lost its leading tabs
-            self._add(number, row, cells.numbers(row) or [])
+            self._add(number, row, cells.parse_row(row) or [])
         self.odd = []
 
     def table(self) -> Table:
@@ -264,7 +266,7 @@ class _Parser:
         )
 
     def _wrong_width(self, number: int, line: str, row: list[str]) -> HyperspecError:
-        count = len(row) if len(row) < self.dialect.width else cells.filled(row)
+        count = len(row) if len(row) < self.dialect.width else cells.count_filled(row)
         return HyperspecError(
             f"{self.shown}, line {number} has {count} values, but the table has {self.dialect.width}. "
             "If the file is cut off, copy it again. Else correct the line, or start it with # to skip it."

@@ -58,7 +58,7 @@ def read_small_table(path: str | os.PathLike[str], *, comments_among_rows: bool 
     delimiter = next((mark for mark in _DELIMITERS if len(cells.split(lines[start], mark)) > 1), " ")
     # Skipped lines stay as empty ones, so that the numbers of the others hold.
     kept = [
-        "" if number < start or (comments_among_rows and line.startswith("#")) else line
+        "" if number < start or (comments_among_rows and _is_comment(line)) else line
         for number, line in enumerate(lines)
     ]
     try:
@@ -69,6 +69,10 @@ def read_small_table(path: str | os.PathLike[str], *, comments_among_rows: bool 
     return SmallTable(str(path), headings, rows, delimiter)
 
 
+def _is_comment(line: str) -> bool:
+    return line.startswith("#") and not numbers.SPREADSHEET_ERROR.match(line)
+
+
 def _numbered_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     if delimiter == " ":
         text = text.replace("\t", " ")
@@ -76,7 +80,7 @@ def _numbered_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]
     for row in reader:
         row = [cell.strip() for cell in row]
         if any(row):
-            yield reader.line_num, row[: cells.filled(row)]
+            yield reader.line_num, row[: cells.count_filled(row)]
 
 
 def _parse_alone(cell: str) -> float | None:

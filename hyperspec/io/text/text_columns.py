@@ -42,5 +42,5 @@ def find_text_columns(lines: Sequence[str], delimiter: str | None) -> tuple[tupl
     return tuple(texts), sum(index not in texts for index in range(last + 1))
 
 
-def without(row: Sequence[str], columns: Sequence[int]) -> list[str]:
+def drop_columns(row: Sequence[str], columns: Sequence[int]) -> list[str]:
     return [cell for index, cell in enumerate(row) if index not in columns]

@@ -8,6 +8,7 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.model import axis_coordinate, axis_units, axis_values, signal_of, spectral_dim
+from hyperspec.steps.common.peak_table import Peak
 from hyperspec.steps.registry import step
 from hyperspec.steps.spectra.sampling import within
 from hyperspec.units import conversion_factor
@@ -181,7 +182,7 @@ def _line_positions(standard: xr.Dataset, known: list[float], search: float) -> 
     for line in known:
         part = within(mean.to_dataset(name="signal"), (line - search, line + search), 8, "known ± search")
         x = axis_values(part)
-        peak = {"name": "line", "shape": "pseudo_voigt", "center": (x.min(), x.max()), "eta": (0, 1)}
+        peak: Peak = {"name": "line", "shape": "pseudo_voigt", "center": (x.min(), x.max()), "eta": (0, 1)}
         fit = fit_peaks(part, [peak], background="linear").isel(peak=0)
         center, half_width = float(fit["center"]), float(fit["hwhm"])
         require(

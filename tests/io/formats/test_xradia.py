@@ -41,6 +41,17 @@ def test_more_than_a_hundred_images(tmp_path):
     assert_array_equal(open_dataset(path).signal, stored)
 
 
+def test_energies_in_kev_give_one_warning_for_a_folder(tmp_path):
+    for name, energy in {"a": 8.33, "b": 8.335, "ref_a": 8.33, "ref_b": 8.335}.items():
+        write_xradia(tmp_path / f"{name}.xrm", images(1), energy)
+    with pytest.warns(HyperspecWarning, match="taken as keV") as caught:
+        guessed = open_dataset(tmp_path)
+    assert len(caught) == 1
+    for ds in (guessed, open_dataset(tmp_path, axis_units="keV")):
+        assert ds.energy.values.tolist() == [8330, 8335]
+        assert ds.flat.sizes["energy"] == 2
+
+
 def test_motors_are_found_by_name(tmp_path):
     motors = {"Sample X": [1, 1], "machine_current": [250, 249], "energyenc": [520.5, 521.5]}
     ds = open_dataset(write_xradia(tmp_path / "a.txrm", images(2), 0, motors=motors))

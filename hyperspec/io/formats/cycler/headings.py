@@ -68,7 +68,7 @@ def unit_key(units: str) -> str:
     return next(iter(plain.lower().split()), "")
 
 
-def recognise(headings: Sequence[str]) -> dict[str, Column]:
+def recognise_columns(headings: Sequence[str]) -> dict[str, Column]:
     """The best column for each quantity that the headings name."""
     parts = [_name_and_units(heading) for heading in headings]
     found: dict[str, Column] = {}
@@ -87,7 +87,7 @@ def recognise(headings: Sequence[str]) -> dict[str, Column]:
     return found
 
 
-def chosen(headings: Sequence[str], columns: Mapping[str, int | str]) -> dict[str, Column] | None:
+def find_named_columns(headings: Sequence[str], columns: Mapping[str, int | str]) -> dict[str, Column] | None:
     """The columns that the user names, or None if these headings lack one."""
     found = {}
     for role, wanted in columns.items():

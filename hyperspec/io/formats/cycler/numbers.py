@@ -25,7 +25,7 @@ def decimal_mark(table: Table, roles: list[str]) -> str:
         ) from None
 
 
-def numbers(table: Table, role: str, decimal: str) -> np.ndarray:
+def parse_column(table: Table, role: str, decimal: str) -> np.ndarray:
     """A column as float64, with NaN for missing cells."""
     values = [parse_number(cell, decimal, grouped=True) for cell in table.cells[role]]
     if None in values:
@@ -34,7 +34,7 @@ def numbers(table: Table, role: str, decimal: str) -> np.ndarray:
     return np.array(values, np.float64)
 
 
-def durations(table: Table, role: str) -> np.ndarray:
+def parse_durations(table: Table, role: str) -> np.ndarray:
     """Seconds from hours:minutes:seconds, with or without days in front."""
     values = np.empty(len(table.lines))
     for row, cell in enumerate(table.cells[role]):

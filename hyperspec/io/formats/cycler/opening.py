@@ -19,7 +19,7 @@ _CLOSED_FORMATS = {
 
 def is_log(path: str) -> bool:
     """Whether a file is a Neware .ndax, or text with the headings of a log."""
-    from hyperspec.io.formats.cycler.table import with_headings
+    from hyperspec.io.formats.cycler.table import find_headings
     from hyperspec.io.sniffing import head_of
     from hyperspec.io.text.decoding import decode, is_text
 
@@ -28,7 +28,7 @@ def is_log(path: str) -> bool:
     text = decode(head_of(Path(path), 2**16))
     if path.lower().endswith(".ndax"):
         return True
-    return is_text(text) and bool(with_headings(text.split("\n"), path, {}))
+    return is_text(text) and bool(find_headings(text.split("\n"), path, {}))
 
 
 def open_cycler_log(
@@ -56,7 +56,7 @@ def open_cycler_log(
     date_order
         The order of day, month and year, where the dates leave it open.
     """
-    from hyperspec.io.archives import unpacked
+    from hyperspec.io.archives import unpack_archives
     from hyperspec.io.formats.cycler.ndax import read_ndax
     from hyperspec.io.formats.cycler.text_logs import read_log, read_sheets
     from hyperspec.io.formats.tables import workbook
@@ -72,7 +72,7 @@ def open_cycler_log(
         require(isinstance(options[key], Mapping | None), f"{key} must be a dict with keys such as 'time'.")
     given = {key: value for key, value in options.items() if value is not None}
     source = Path(path).expanduser()
-    with unpacked([source], None) as content:
+    with unpack_archives([source], None) as content:
         require(len(content.files) == 1, f"{path} holds {len(content.files)} files. Unpack it and open one.")
         file = content.files[0]
         head = head_of(file)

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from hyperspec.errors import HyperspecError, require, warn
-from hyperspec.io.formats.cycler.headings import Column, chosen, recognise, with_units
+from hyperspec.io.formats.cycler.headings import Column, find_named_columns, recognise_columns, with_units
 from hyperspec.io.text.cells import is_count_of_rows, split
 from hyperspec.io.text.numbers import is_missing
-from hyperspec.io.text.respelling import has_quoted_rows, unquoted_rows
+from hyperspec.io.text.respelling import has_quoted_rows, unquote_rows
 
 TIMES = ("time", "step_time", "date")
 
@@ -46,14 +46,14 @@ class Table:
 
 def read_table(text: str, name: str, columns: Mapping[str, int | str]) -> Table:
     raw = text.encode(errors="replace")
-    lines = (unquoted_rows(raw).decode() if has_quoted_rows(raw) else text).split("\n")
-    start, table = with_headings(lines, name, columns) or _without_headings(lines, name, columns)
-    _fill(table, lines, start)
+    lines = (unquote_rows(raw).decode() if has_quoted_rows(raw) else text).split("\n")
+    start, table = find_headings(lines, name, columns) or _without_headings(lines, name, columns)
+    _collect_records(table, lines, start)
     require(table.lines, f"{name} has headings but no records. Check that the export is whole.")
     return table
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _split_cells(line: str, delimiter: str) -> list[str]:
     """Unlike spectra, logs have spaces within cells, so one space and two are delimiters of their own."""
     if delimiter == " ":
         cells = [word.strip('"').strip() for word in _WORD.findall(line)]
@@ -69,31 +69,31 @@ def _is_log(found: Mapping[str, Column]) -> bool:
     return any(role in found for role in TIMES) and ("voltage" in found or "temperature" in found)
 
 
-def _filled(lines: Sequence[str], start: int) -> Iterator[int]:
+def _filled_lines(lines: Sequence[str], start: int) -> Iterator[int]:
     return (n for n in range(start, len(lines)) if lines[n].strip(' \t,;|"'))
 
 
-def with_headings(lines: list[str], name: str, columns: Mapping[str, int | str]) -> tuple[int, Table] | None:
+def find_headings(lines: list[str], name: str, columns: Mapping[str, int | str]) -> tuple[int, Table] | None:
     """The last line that names a log's columns before the first record under them."""
     best = None
-    for number in _filled(lines[:_MOST_HEADER_LINES], 0):
-        if best and _is_record(_cells(lines[number], best[1].delimiter), best[1]):
+    for number in _filled_lines(lines[:_MOST_HEADER_LINES], 0):
+        if best and _is_record(_split_cells(lines[number], best[1].delimiter), best[1]):
             break
         line = lines[number].lstrip("#%!/ ") if lines[number].startswith(_COMMENTS) else lines[number]
         if not re.search("[A-Za-z]{2}|[tT]", line) or len(line) > 10_000:
             continue
-        below = next(_filled(lines, number + 1), number)
+        below = next(_filled_lines(lines, number + 1), number)
         for delimiter in (d for d in _DELIMITERS if d in line):
-            headings, start = _cells(line, delimiter), number + 1
-            if any(map(_NUMBER_LIKE.fullmatch, headings)) and not recognise(headings):
+            headings, start = _split_cells(line, delimiter), number + 1
+            if any(map(_NUMBER_LIKE.fullmatch, headings)) and not recognise_columns(headings):
                 continue
-            units = _cells(lines[below].lstrip("#"), delimiter)
+            units = _split_cells(lines[below].lstrip("#"), delimiter)
             if below > number and _are_units(units, headings):
                 units += [""] * len(headings)
                 headings = list(map(with_units, headings, units))
                 start = below + 1
-            picked = chosen(headings, columns)
-            found = {r: c for r, c in recognise(headings).items() if c.index not in _indices(picked)}
+            picked = find_named_columns(headings, columns)
+            found = {r: c for r, c in recognise_columns(headings).items() if c.index not in _indices(picked)}
             if picked is not None and _is_log(found | picked):
                 table = Table(name, found | picked, headings, "\n".join(lines[:number]), delimiter)
                 table.delimiter = _data_delimiter(lines, start, table)
@@ -114,23 +114,24 @@ def _are_units(cells: Sequence[str], headings: Sequence[str]) -> bool:
 
 def _data_delimiter(lines: list[str], start: int, table: Table) -> str:
     """That of the headings, unless those are a comment that someone typed with other separators."""
-    sample = next((lines[n] for n in _filled(lines, start) if _TIME_LIKE.match(lines[n].lstrip(' \t"'))), "")
+    below = (lines[number] for number in _filled_lines(lines, start))
+    sample = next((line for line in below if _TIME_LIKE.match(line.lstrip(' \t"'))), "")
     if not sample or (table.delimiter.strip(" ") and table.delimiter in sample):
         return table.delimiter
-    fitting = [d for d in _DELIMITERS if d != "  " and len(_cells(sample, d)) == len(table.headings)]
+    fitting = [d for d in _DELIMITERS if d != "  " and len(_split_cells(sample, d)) == len(table.headings)]
     return fitting[0] if fitting else table.delimiter
 
 
 def _without_headings(lines: list[str], name: str, columns: Mapping[str, int | str]) -> tuple[int, Table]:
     numbered = columns or {"time": 0, "voltage": 1}
     above = ""
-    for number in _filled(lines[:_MOST_HEADER_LINES], 0):
+    for number in _filled_lines(lines[:_MOST_HEADER_LINES], 0):
         line = lines[number]
         for delimiter in ("\t", ";", "|", *([","] if ", " in line else []), " ", ","):
-            cells = _cells(line.rstrip(delimiter + " "), delimiter)
+            cells = _split_cells(line.rstrip(delimiter + " "), delimiter)
             if len(cells) > 1 and all(_TIME_LIKE.match(cell) or not cell for cell in cells):
-                picked = chosen([""] * len(cells), numbered)
-                named = len(_cells(above, delimiter)) == len(cells)
+                picked = find_named_columns([""] * len(cells), numbered)
+                named = len(_split_cells(above, delimiter)) == len(cells)
                 if picked and _is_log(picked) and (columns or (len(cells) == 2 and not named)):
                     return number, Table(name, picked, [""] * len(cells), "", delimiter)
                 raise _no_log(name, f"Above its numbers stands {above[:200]!r}. " if above else "")
@@ -154,15 +155,15 @@ def _indent(cells: Iterable[str]) -> int:
     return next((index for index, cell in enumerate(cells) if cell.strip()), 0)
 
 
-def _fill(table: Table, lines: list[str], start: int) -> None:
+def _collect_records(table: Table, lines: list[str], start: int) -> None:
     nested, spaced = table.nested, not table.delimiter.strip(" ")
     width, needed = len(table.headings), max(_indices(table.columns)) + 1
     table.cells = {role: [] for role in table.columns}
     targets = [(table.cells[role], column.index) for role, column in table.columns.items()]
     stray, untimed, lengths = None, [], [0, 0]
-    for number in _filled(lines, start):
+    for number in _filled_lines(lines, start):
         line = lines[number]
-        cells = _cells(line.partition(" # ")[0], table.delimiter) or [""]
+        cells = _split_cells(line.partition(" # ")[0], table.delimiter) or [""]
         comment = line.lstrip('" ').startswith(_COMMENTS) and not is_missing(cells[0])
         if comment or (nested and _indent(cells) < 2):
             continue

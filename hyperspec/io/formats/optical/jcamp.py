@@ -53,7 +53,7 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
         ds = _spectrum(labels, labels[kind], lines, room)
         room -= ds["signal"].size
         regions.append((name, ds))
-    return datasets.named(regions)
+    return datasets.name_regions(regions)
 
 
 def _tables(text: str) -> Iterator[tuple[str, _Labels, _Lines]]:

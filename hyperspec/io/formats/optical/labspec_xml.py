@@ -44,9 +44,11 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
         axis,
         datasets.intensity_in(_text(intensity, _UNIT)),
         technique="raman" if axis == datasets.RAMAN_SHIFT else "",
-        laser_wavelength=datasets.positive(to_number(_text(lasers[0], _EXACT_SETTING))) if lasers else None,
+        laser_wavelength=datasets.positive_or_nan(to_number(_text(lasers[0], _EXACT_SETTING)))
+        if lasers
+        else None,
     )
-    ds = datasets.arranged(ds, _coordinates(stepped, len(rows)))
+    ds = datasets.arrange_spectra(ds, _coordinates(stepped, len(rows)))
     start = _text(settings["Acquired"], _SETTING) if "Acquired" in settings else None
     return {path.stem: datasets.with_start(ds, datasets.parse_time(start, "%d.%m.%Y %H:%M:%S"))}
 
@@ -70,6 +72,8 @@ def _coordinates(stepped: list[Element], count: int) -> dict[str, xr.Variable]:
         if not listed:
             values = values[np.arange(count) // math.prod(sizes[:index]) % values.size]
         along[name] = (
-            datasets.elapsed(values, units) if name == "time" else datasets.position(name, values, units)
+            datasets.time_coordinate(values, units)
+            if name == "time"
+            else datasets.position_coordinate(name, values, units)
         )
     return along

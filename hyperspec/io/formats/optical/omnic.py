@@ -60,7 +60,7 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
         group = xr.concat(members, "spectrum", coords="all", compat="equals", join="exact")
         spectrum = datasets.coordinate(np.array(names, object), "1", "Spectrum", "spectrum")
         return {path.stem: group.assign_coords(spectrum=spectrum)}
-    return datasets.named(zip(names, members, strict=True))
+    return datasets.name_regions(zip(names, members, strict=True))
 
 
 def _spectrum(file: Binary, header: int, offset: int, length: int, time: int) -> xr.Dataset:
@@ -74,7 +74,7 @@ def _spectrum(file: Binary, header: int, offset: int, length: int, time: int) ->
         axis,
         _QUANTITIES.get(y_code, datasets.INTENSITY),
         technique="raman" if raman else "ir" if axis == datasets.WAVENUMBER else "",
-        laser_wavelength=1e7 / datasets.positive(laser) if raman else None,
+        laser_wavelength=1e7 / datasets.positive_or_nan(laser) if raman else None,
     )
     return datasets.with_start(ds, _EPOCH + datetime.timedelta(seconds=file.number("I", time)), utc=True)
 

@@ -104,7 +104,7 @@ def _spectra(file: Binary, data: Any, settings: Any) -> xr.Dataset:
     if data.block.is_data_series():
         scales = np.where(status["csf"] > 0, status["csf"], 1)[:, None]
         values = (values.view(np.int32) if status.get("dpf") == 2 else values) * scales
-        along = {"time": datasets.elapsed(status["srt"])} if np.ptp(status["srt"]) else {}
+        along = {"time": datasets.time_coordinate(status["srt"])} if np.ptp(status["srt"]) else {}
     elif status.get("dpf") == 2:  # integers, which brukeropus takes for floats
         values = status["csf"] * file.array("i4", values.size, data.block.start, "a spectrum")
     axis = _AXES.get(status.get("dxu", ""), datasets.CHANNEL)
@@ -119,9 +119,9 @@ def _spectra(file: Binary, data: Any, settings: Any) -> xr.Dataset:
         datasets.RAMAN_SHIFT if raman and axis == datasets.WAVENUMBER else axis,
         datasets.percent_if_large(quantity, values),
         technique="raman" if raman else "" if laser else "ir",
-        laser_wavelength=1e7 / datasets.positive(laser),
+        laser_wavelength=1e7 / datasets.positive_or_nan(laser),
     )
     if "spectrum" in ds.dims:
-        ds = datasets.arranged(ds, along)
+        ds = datasets.arrange_spectra(ds, along)
     clock = f"{status.get('dat')} {str(status.get('tim'))[:8]}"
     return datasets.with_start(ds, datasets.parse_time(clock, "%d/%m/%Y %H:%M:%S", "%Y/%m/%d %H:%M:%S"))

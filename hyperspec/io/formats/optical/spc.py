@@ -85,9 +85,11 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
 
     first = subfiles[0].positions
     if not all(one.positions is first or np.array_equal(one.positions, first) for one in subfiles):
-        return datasets.named(("", dataset(one.values, one.positions)) for one in subfiles)
+        return datasets.name_regions(("", dataset(one.values, one.positions)) for one in subfiles)
     ds = dataset(np.array([one.values for one in subfiles]), first)
-    return {path.stem: datasets.arranged(ds, _coordinates(file, subfiles, old) if subfiles[1:] else {})}
+    return {
+        path.stem: datasets.arrange_spectra(ds, _coordinates(file, subfiles, old) if subfiles[1:] else {})
+    }
 
 
 def _new_subfiles(file: Binary) -> list[_Subfile]:
@@ -161,10 +163,12 @@ def _coordinates(file: Binary, subfiles: list[_Subfile], old: bool) -> dict[str,
     if not np.isfinite(z).all():
         return {}
     if planes == 1 and z_code in _TIMES:
-        return {"time": datasets.elapsed(z, _TIMES[z_code])}
+        return {"time": datasets.time_coordinate(z, _TIMES[z_code])}
     z_units = _LENGTHS.get(z_code) or _TIMES.get(z_code, "")
     if planes == 1:
-        return {"z" if z_code in _LENGTHS else "step": datasets.position("z of the file", z, z_units)}
+        return {
+            "z" if z_code in _LENGTHS else "step": datasets.position_coordinate("z of the file", z, z_units)
+        }
     w = (
         first.w + plane * w_step
         if w_step
@@ -172,8 +176,10 @@ def _coordinates(file: Binary, subfiles: list[_Subfile], old: bool) -> dict[str,
     )
     names = ("x", "y") if z_code in _LENGTHS and w_code in _LENGTHS else ("step", "plane")
     return {
-        names[0]: datasets.position("z of the file", z, z_units),
-        names[1]: datasets.position("w of the file", w, _LENGTHS.get(w_code) or _TIMES.get(w_code, "")),
+        names[0]: datasets.position_coordinate("z of the file", z, z_units),
+        names[1]: datasets.position_coordinate(
+            "w of the file", w, _LENGTHS.get(w_code) or _TIMES.get(w_code, "")
+        ),
     }
 
 

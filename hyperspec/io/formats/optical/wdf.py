@@ -70,7 +70,7 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
         axis,
         datasets.intensity_in(_UNITS.get(signal_unit, "")),
         technique="raman" if axis == datasets.RAMAN_SHIFT else "",
-        laser_wavelength=1e7 / datasets.positive(laser),
+        laser_wavelength=1e7 / datasets.positive_or_nan(laser),
         title=file.text(240, 160),
     )
     layout = _layout(_origins(file, blocks, planned), count)
@@ -117,18 +117,18 @@ def _origins(file: Binary, blocks: _Blocks, planned: int) -> dict[str, xr.Variab
         kind, unit = file.fields("II", start)
         kind, values = kind & ~_PRIMARY, file.array("f8", planned, start + 24, "the positions")
         if kind in _STAGE:
-            origins[_STAGE[kind]] = datasets.position(_STAGE[kind], values, _UNITS.get(unit, ""))
+            origins[_STAGE[kind]] = datasets.position_coordinate(_STAGE[kind], values, _UNITS.get(unit, ""))
         elif kind in _CONDITIONS:
             name = _CONDITIONS[kind]
             origins[name] = datasets.coordinate(values, _UNITS.get(unit, "1"), name.capitalize(), "spectrum")
         elif (kind, unit) == (_TIME, _FILETIME_UNIT):
             ticks = values.view(np.int64) - _TICKS_TO_1970
             known = (ticks > 0) & (ticks < 2**56)
-            origins["time"] = datasets.elapsed(np.where(known, (ticks - ticks[0]) / 1e7, np.nan))
+            origins["time"] = datasets.time_coordinate(np.where(known, (ticks - ticks[0]) / 1e7, np.nan))
             times = np.where(known, (100 * ticks).view("datetime64[ns]"), np.datetime64("NaT", "ns"))
             origins["timestamp"] = datasets.timestamp(times, utc=True)
         elif kind == _TIME:
-            origins["time"] = datasets.elapsed(values, _UNITS.get(unit, ""))
+            origins["time"] = datasets.time_coordinate(values, _UNITS.get(unit, ""))
     return origins
 
 
@@ -138,14 +138,16 @@ def _layout(origins: dict[str, xr.Variable], count: int) -> xr.Dataset:
         ahead = (origins["x"].values + 1j * origins["y"].values)[count:]
         if ahead.size and np.isfinite(ahead).all() and np.count_nonzero(ahead) >= max(ahead.size - 1, 1):
             numbers = np.arange(count + ahead.size)
-            layout = _arranged(np.where(numbers < count, numbers, -1), origins)
+            layout = _arrange_spectra(np.where(numbers < count, numbers, -1), origins)
             if "spectrum" not in layout.dims:
                 return layout
-    return _arranged(np.arange(count), {name: values[:count] for name, values in origins.items()})
+    return _arrange_spectra(np.arange(count), {name: values[:count] for name, values in origins.items()})
 
 
-def _arranged(numbers: np.ndarray, origins: dict[str, xr.Variable]) -> xr.Dataset:
-    layout = datasets.arranged(xr.Dataset({"number": ("spectrum", numbers.astype(np.float64))}), origins)
+def _arrange_spectra(numbers: np.ndarray, origins: dict[str, xr.Variable]) -> xr.Dataset:
+    layout = datasets.arrange_spectra(
+        xr.Dataset({"number": ("spectrum", numbers.astype(np.float64))}), origins
+    )
     # Where time is not what was stepped, the timestamps say all.
     return layout.drop_vars("time") if "timestamp" in origins and "time" not in layout.dims else layout
 

@@ -21,7 +21,7 @@ def read_regions(path: Path) -> dict[str, xr.Dataset]:
     witio = import_extra("witio", "vendor", "Reading a WITec project")
     file = Binary(path)
     _check_tag(file, 8, file.size, 1)
-    return datasets.named(
+    return datasets.name_regions(
         (graph.caption or "", _measurement(graph))
         for graph in witio.read(path).find("TDGraph")
         if _is_spectral(graph)
@@ -40,14 +40,14 @@ def _check_tag(file: Binary, offset: int, limit: int, depth: int) -> int:
     return end
 
 
-def _linked(graph: Any, key: str) -> Any:
+def _follow_link(graph: Any, key: str) -> Any:
     tag = graph.payload.find(key)
     return None if tag is None else graph.project.find_by_id(tag.scalar())
 
 
 def _is_spectral(graph: Any) -> bool:
     """Histograms and cross sections are graphs too."""
-    links = (_linked(graph, key) for key in ("XTransformationID", "XInterpretationID"))
+    links = (_follow_link(graph, key) for key in ("XTransformationID", "XInterpretationID"))
     return any(link is not None and link.class_name.startswith("TDSpectral") for link in links)
 
 
@@ -58,19 +58,19 @@ def _measurement(graph: Any) -> xr.Dataset:
     if units not in AXES:
         positions, units = graph.x_axis("nm")
     axis = AXES.get(units, datasets.CHANNEL)
-    light, counts = _linked(graph, "XInterpretationID"), _linked(graph, "ZInterpretationID")
+    light, counts = _follow_link(graph, "XInterpretationID"), _follow_link(graph, "ZInterpretationID")
     ds = datasets.spectra(
         cube.reshape(-1, cube.shape[2]).astype(np.result_type(cube.dtype, np.float32)),
         positions,
         axis,
         datasets.intensity_in(_setting(counts, "UnitName") or ""),
         technique="raman" if axis == datasets.RAMAN_SHIFT else "",
-        laser_wavelength=datasets.positive(_setting(light, "ExcitationWaveLength") or 0),
+        laser_wavelength=datasets.positive_or_nan(_setting(light, "ExcitationWaveLength") or 0),
     )
-    return _placed(
+    return _place_spectra(
         ds,
-        _linked(graph, "SpaceTransformationID"),
-        _linked(graph, "SecondaryTransformationID"),
+        _follow_link(graph, "SpaceTransformationID"),
+        _follow_link(graph, "SecondaryTransformationID"),
         cube.shape[:2],
     )
 
@@ -80,28 +80,34 @@ def _setting(entry: Any, key: str) -> Any:
     return None if tag is None else tag.scalar()
 
 
-def _placed(ds: xr.Dataset, space: Any, secondary: Any, shape: tuple[int, int]) -> xr.Dataset:
+def _place_spectra(ds: xr.Dataset, space: Any, secondary: Any, shape: tuple[int, int]) -> xr.Dataset:
     """A series keeps its times in the transformation that a map keeps its positions in, or in a second."""
     rows, columns = np.indices(shape).reshape(2, -1)
     along = {}
     for series in (space, secondary):
         if series is not None and series.class_name in ("TDLinearTransformation", "TDLUTTransformation"):
             steps, units = series.apply_transform(columns)
-            times = datasets.elapsed(steps, units)
+            times = datasets.time_coordinate(steps, units)
             along["time" if times.attrs["units"] == "s" else "step"] = times
     if space is None or space.class_name != "TDSpaceTransformation":
         if min(shape) > 1:
-            along |= {name: datasets.position(name, i, "pixel") for name, i in (("y", rows), ("x", columns))}
-        return datasets.arranged(ds, along)
+            along |= {
+                name: datasets.position_coordinate(name, i, "pixel")
+                for name, i in (("y", rows), ("x", columns))
+            }
+        return datasets.arrange_spectra(ds, along)
     places = space.apply_space_transform(np.stack([columns, rows, 0 * rows], axis=-1))[0].round(9)
     if along and not np.ptp(places[:, 1:], axis=0).any():  # a series stays at its first place
         places = places[[0] * len(places)]
-    stage = {name: datasets.position(name, places[:, i]) for i, name in enumerate("xyz")}
+    stage = {name: datasets.position_coordinate(name, places[:, i]) for i, name in enumerate("xyz")}
     if min(shape) > 1 and np.unique(places[:, 0]).size * np.unique(places[:, 1]).size != len(places):
         # A turned or upright scan: x and y run along its own edges.
         along |= {f"stage_{name}": values for name, values in stage.items()}
         x_step, y_step = np.linalg.norm(places[[1, shape[1]]] - places[0], axis=1)
-        stage = {"x": datasets.position("x", columns * x_step), "y": datasets.position("y", rows * y_step)}
+        stage = {
+            "x": datasets.position_coordinate("x", columns * x_step),
+            "y": datasets.position_coordinate("y", rows * y_step),
+        }
     elif not np.ptp(places[:, 2]):
         ds = ds.assign_coords(z=stage.pop("z")[0])
-    return datasets.arranged(ds, along | stage)
+    return datasets.arrange_spectra(ds, along | stage)

@@ -32,7 +32,7 @@ def sniff(path: Path, head: bytes) -> bool:
 
 @reads("a WITec MATLAB export")
 def read_regions(path: Path) -> dict[str, xr.Dataset]:
-    return datasets.named(
+    return datasets.name_regions(
         (fields["name"] if isinstance(fields.get("name"), str) else name, _measurement(fields))
         for name, fields in read_variables(path.read_bytes()).items()
         if isinstance(fields, dict) and {"data", "axisscale"} <= fields.keys()
@@ -63,10 +63,14 @@ def _measurement(fields: dict[str, Any]) -> xr.Dataset:
     if np.size(fields.get("imagesize", ())) == 2:
         along = _pixel_positions(fields, len(values))
     elif steps.size == len(values):
-        times = datasets.elapsed(steps, step_units)
+        times = datasets.time_coordinate(steps, step_units)
         timed = times.attrs["units"] == "s"
-        along = {"time": times} if timed else {"position": datasets.position("Position", steps, step_units)}
-    ds = datasets.arranged(ds, along)
+        along = (
+            {"time": times}
+            if timed
+            else {"position": datasets.position_coordinate("Position", steps, step_units)}
+        )
+    ds = datasets.arrange_spectra(ds, along)
     with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
         ds = datasets.with_start(ds, datetime.datetime(*map(int, np.ravel(fields["date"]))))  # type: ignore[arg-type]
     return ds
@@ -83,5 +87,7 @@ def _pixel_positions(fields: dict[str, Any], count: int) -> dict[str, xr.Variabl
         "yx", (rows, columns), (height, width), scales, strict=True
     ):
         check(values.size in (0, size), f"its {name} axis has {values.size} positions for {size} pixels")
-        along[name] = datasets.position(name, values[index] if values.size else index, units or "pixel")
+        along[name] = datasets.position_coordinate(
+            name, values[index] if values.size else index, units or "pixel"
+        )
     return along

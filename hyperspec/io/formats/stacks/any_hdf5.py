@@ -19,7 +19,7 @@ from hyperspec.io.assembly.energies import (
     guess_energy_units,
     in_standard_units,
 )
-from hyperspec.io.assembly.flats import attach
+from hyperspec.io.assembly.flats import attach_references
 from hyperspec.io.containers import hdf
 from hyperspec.io.formats import netcdf
 from hyperspec.io.registry import only_file
@@ -60,16 +60,17 @@ def read(
         pixel_size is None or (isinstance(pixel_size, int | float) and 0 < pixel_size < math.inf),
         f"pixel_size must be a positive number of µm, not {pixel_size!r}.",
     )
-    with hdf.opened(path) as file:
+    with hdf.open_file(path) as file:
         if dataset is None:
             raise HyperspecError(
-                f"its layout is none that hyperspec knows. {_contents(file)}\nName the data with dataset=, "
-                "and as needed energies= or axis_dataset=, dims=, flat_dataset=, dark_dataset=, pixel_size= "
-                "and quantity=. On the command line: --set input.dataset=/path/in/file",
+                f"its layout is none that hyperspec knows. {_list_arrays(file)}\n"
+                "Name the data with dataset=, and as needed energies= or axis_dataset=, dims=, "
+                "flat_dataset=, dark_dataset=, pixel_size= and quantity=. "
+                "On the command line: --set input.dataset=/path/in/file",
             )
-        data, axis = _named(file, dataset), _named(file, axis_dataset)
+        data, axis = _find_dataset(file, dataset), _find_dataset(file, axis_dataset)
         if isinstance(energies, str) and not (os.path.isfile(energies) and energies not in file):
-            values = cubes.energies_in(_named(file, energies), axis_units)
+            values = cubes.energies_in(_find_dataset(file, energies), axis_units)
         else:
             values = None if energies is None else energy_list(energies, axis_units)
         count = axis.size if axis is not None else None if values is None else values.size
@@ -79,22 +80,26 @@ def read(
             axis is not None or spectral in (None, "energy") or (spectral == "channel" and values is None),
             f"give the values of the {spectral} axis with axis_dataset=.",
         )
-        ds = cubes.cube(data, path, stored, values, quantity=quantity, pixel_sizes=(pixel_size, pixel_size))
-        flat, dark = (cubes.references(_named(file, n), path, stored) for n in (flat_dataset, dark_dataset))
-        ds = cubes.written_frames(attach(ds, flat, dark), data, stored, skip_bad)
+        ds = cubes.label_cube(
+            data, path, stored, values, quantity=quantity, pixel_sizes=(pixel_size, pixel_size)
+        )
+        flat, dark = (
+            cubes.label_references(_find_dataset(file, n), path, stored) for n in (flat_dataset, dark_dataset)
+        )
+        ds = cubes.keep_written_frames(attach_references(ds, flat, dark), data, stored, skip_bad)
         if axis is None:
             return ds
         return _with_axis(ds, axis, data.shape[stored.index("energy")], spectral, axis_units)
 
 
-def _named(file: Any, name: str | None) -> Any:
+def _find_dataset(file: Any, name: str | None) -> Any:
     found = None if name is None else hdf.find(file, str(name))
     if name is not None and found is None:
-        raise HyperspecError(f"it has no dataset {name!r}. {_contents(file)}")
+        raise HyperspecError(f"it has no dataset {name!r}. {_list_arrays(file)}")
     return found
 
 
-def _contents(file: Any) -> str:
+def _list_arrays(file: Any) -> str:
     found, visits = [], itertools.count(1)
 
     def note(name: str, item: Any) -> bool | None:

@@ -10,7 +10,7 @@ import xarray as xr
 from hyperspec.errors import require, warn
 from hyperspec.io.assembly import cubes
 from hyperspec.io.assembly.energies import Energies, energy_list
-from hyperspec.io.assembly.flats import attach
+from hyperspec.io.assembly.flats import attach_references
 from hyperspec.io.assembly.labels import is_tilted
 from hyperspec.io.containers import hdf
 from hyperspec.io.registry import only_file
@@ -45,7 +45,7 @@ def read(
     """
     path = only_file(paths, "Data Exchange")
     given = None if energies is None else energy_list(energies, axis_units)
-    with hdf.opened(path) as file:
+    with hdf.open_file(path) as file:
         group, data = file["exchange"], file["exchange/data"]
         if given is None:
             given = cubes.energies_in(hdf.find(group, "energy"), axis_units, "kev_format")
@@ -56,7 +56,7 @@ def read(
                 theta is None or not is_tilted(hdf.numbers(theta)), "both angle and energy change by frame."
             )
             stored[stored.index("angle")] = "energy"  # the tomography software's label on an energy scan
-        ds = cubes.cube(data, path, stored, given, quantity=quantity)
+        ds = cubes.label_cube(data, path, stored, given, quantity=quantity)
         if "angle" in stored and theta is not None:
             angles = hdf.numbers(theta)
             ds = cubes.with_angles(
@@ -67,8 +67,8 @@ def read(
                 ds = ds.assign_coords({dim: hdf.positions(found, dim, ds.sizes[dim])})
         if quantity == "counts":
             flat, dark = (_references(hdf.find(group, n), path, stored) for n in ("data_white", "data_dark"))
-            ds = attach(ds, _for_each_frame(flat, ds, path), dark)
-        return cubes.written_frames(ds, data, stored, skip_bad)
+            ds = attach_references(ds, _for_each_frame(flat, ds, path), dark)
+        return cubes.keep_written_frames(ds, data, stored, skip_bad)
 
 
 def _unstated_axes(data: Any, energies: np.ndarray | None, theta: Any) -> list[str]:
@@ -88,7 +88,7 @@ def _axes(data: Any, default: list[str]) -> list[str]:
 
 
 def _references(dataset: Any, path: Path, stored: list[str]) -> xr.Dataset | None:
-    return None if dataset is None else cubes.references(dataset, path, _axes(dataset, stored))
+    return None if dataset is None else cubes.label_references(dataset, path, _axes(dataset, stored))
 
 
 def _for_each_frame(flat: xr.Dataset | None, ds: xr.Dataset, path: Path) -> xr.Dataset | None:

@@ -26,14 +26,14 @@ def read(
     """Open a scan lazily, as transmission: `img_bkg` and `img_dark` have been applied, and are not read."""
     path = only_file(paths, "FXI")
     given = None if energies is None else energy_list(energies, axis_units)
-    with hdf.opened(path) as file:
+    with hdf.open_file(path) as file:
         data = file["img_xanes"]
         if given is None:
             given = cubes.energies_in(hdf.find(file, "X_eng"), axis_units, "kev_format")
         stored = ("repeat", *cubes.FRAMES)[-max(data.ndim, 2) :]
         size = _pixel_size(hdf.find(file, "Pixel Size"))
-        ds = cubes.cube(data, path, stored, given, quantity="transmission", pixel_sizes=(size, size))
-        return cubes.written_frames(ds, data, stored, skip_bad)
+        ds = cubes.label_cube(data, path, stored, given, quantity="transmission", pixel_sizes=(size, size))
+        return cubes.keep_written_frames(ds, data, stored, skip_bad)
 
 
 def _pixel_size(dataset: Any) -> float | None:

@@ -8,7 +8,7 @@ import xarray as xr
 from hyperspec.errors import require
 from hyperspec.io.assembly import cubes
 from hyperspec.io.assembly.energies import Energies, energy_list
-from hyperspec.io.assembly.flats import attach
+from hyperspec.io.assembly.flats import attach_references
 from hyperspec.io.assembly.labels import is_tilted
 from hyperspec.io.containers import hdf
 from hyperspec.io.registry import only_file
@@ -42,7 +42,7 @@ def read(
     """
     path = only_file(paths, "MISTRAL")
     given = None if energies is None else energy_list(energies, axis_units)
-    with hdf.opened(path) as file:
+    with hdf.open_file(path) as file:
         held = [name for name in _STACKS if hdf.find(file, name) is not None]
         name = held[0] if dataset is None else f"/{str(dataset).lstrip('/')}"
         require(name in held, f"its stacks are {', '.join(held)}. For {name}, add format='hdf5'.")
@@ -55,19 +55,19 @@ def read(
         tilts = cubes.is_one_energy(given) and rotation is not None and is_tilted(hdf.numbers(rotation))
         stored = ("angle", "y", "x") if tilts else cubes.FRAMES
         sizes = [hdf.pixel_size(hdf.find(group, f"{dim}_pixel_size")) for dim in "yx"]
-        ds = cubes.cube(
+        ds = cubes.label_cube(
             data, path, stored, given, quantity="counts" if raw else "transmission", pixel_sizes=sizes
         )
         if tilts:
             ds = cubes.with_angles(ds, hdf.numbers(rotation))
         if raw:  # a normalised file lists its currents too, but has been divided by them
             flat, dark = (_references(file, path, kind) for kind in ("bright_field", "dark_field"))
-            ds = attach(_with_doses(ds, group), flat, dark)
-        return cubes.written_frames(ds, data, stored, skip_bad)
+            ds = attach_references(_with_doses(ds, group), flat, dark)
+        return cubes.keep_written_frames(ds, data, stored, skip_bad)
 
 
 def _references(file: Any, path: Path, kind: str) -> xr.Dataset | None:
-    images = cubes.references(hdf.find(file, f"/NXtomo/instrument/{kind}/data"), path)
+    images = cubes.label_references(hdf.find(file, f"/NXtomo/instrument/{kind}/data"), path)
     return None if images is None else _with_doses(images, file[f"/NXtomo/instrument/{kind}"])
 
 

@@ -39,7 +39,7 @@ def read_regions(
     leaves out frames that were never written.
     """
     given = None if energies is None else energy_list(energies, axis_units)
-    with hdf.opened(path) as file:
+    with hdf.open_file(path) as file:
         return {
             name: _scan(file[name], path, channel, given, axis_units, skip_bad) for name in _entries(file)
         }
@@ -87,7 +87,7 @@ def _scan(
     if energies is None:
         energies = cubes.energies_in(hdf.find(group, "energy", "photon_energy"), axis_units)
     stored = _axes(group, hdf.shape_of(data), energies)
-    ds = cubes.cube(data, path, stored, energies)
+    ds = cubes.label_cube(data, path, stored, energies)
     for name, dim in (("sample_y", "y"), ("sample_x", "x"), ("line_position", "position")):
         found, along = hdf.find(group, name), dim if dim in stored else "position"
         if found is not None and along in stored and (along == dim or found.size == ds.sizes[along]):
@@ -97,7 +97,7 @@ def _scan(
     dim = "energy" if "energy" in ds.dims else "channel"
     exposure = _by_energy(hdf.find(group, "count_time"), data, stored)
     current = _by_energy(hdf.find(entry, "control/data", "instrument/control/data"), data, stored)
-    return cubes.written_frames(cubes.with_doses(ds, dim, exposure, current), data, stored, skip_bad)
+    return cubes.keep_written_frames(cubes.with_doses(ds, dim, exposure, current), data, stored, skip_bad)
 
 
 def _axes(group: Any, shape: tuple[int, ...], energies: np.ndarray | None) -> list[str]:
@@ -132,5 +132,5 @@ def _by_energy(dataset: Any, data: Any, stored: list[str]) -> np.ndarray | None:
             frame = dataset[index * size : (index + 1) * size] if dataset.ndim == 1 else dataset[()]
         measured = frame[frame > 0]
         if measured.size:
-            means[index] = measured.mean(dtype=np.float64) * hdf.to_seconds(dataset)
+            means[index] = measured.mean(dtype=np.float64) * hdf.factor_to_seconds(dataset)
     return means if np.isfinite(means).any() else None

@@ -11,7 +11,7 @@ from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io.assembly.grid import on_grid
 from hyperspec.io.assembly.spectrum import Spectrum
 from hyperspec.io.formats.tables.headers import Label, axis_of_units, header_axis
-from hyperspec.io.formats.tables.spectra import is_ordered, several, spectrum, turns
+from hyperspec.io.formats.tables.spectra import as_series, changes_direction, is_ordered, spectrum
 from hyperspec.io.text.cells import split
 from hyperspec.io.text.rows import Table
 
@@ -59,7 +59,7 @@ def read_columns(
         "layout='columns'.",
     )
     axis = values[:, index]
-    if turns(axis):
+    if changes_direction(axis):
         steps = np.sign(np.diff(axis))
         point = int((steps == -steps[steps != 0][0]).argmax()) + 2
         raise HyperspecError(
@@ -97,11 +97,11 @@ def read_columns(
     names = [labels[number].text or f"column {number}" for number in chosen]
     pixels = [_WITEC_PIXEL.search(name) for name in names]
     if not all(pixels):
-        return several(first, signal, names)
+        return as_series(first, signal, names)
     x, y = np.array([pixel.groups() for pixel in pixels if pixel], float).T
     if len(set(zip(x, y, strict=True))) < len(names):  # several maps
-        return several(first, signal, names)
-    return on_grid(several(first, signal), y=y, x=x, units="pixel")
+        return as_series(first, signal, names)
+    return on_grid(as_series(first, signal), y=y, x=x, units="pixel")
 
 
 def _axis_column(values: np.ndarray, labels: Sequence[Label], column: int | str | None) -> int:
@@ -110,7 +110,7 @@ def _axis_column(values: np.ndarray, labels: Sequence[Label], column: int | str 
         return 0
     candidates = range(len(labels)) if len(labels) <= 100 else (0, 1, len(labels) - 1)
     named = (index for index in candidates if index != column and labels[index].axis)
-    return next((index for index in named if index == 0 or not turns(values[:, index])), 0)
+    return next((index for index in named if index == 0 or not changes_direction(values[:, index])), 0)
 
 
 def _counts_rows(values: np.ndarray, label: Label) -> bool:
@@ -177,7 +177,7 @@ def _signals(values: np.ndarray, labels: Sequence[Label], axis: int, path: Path)
             f"{axis}. Save each spectrum as a file, and open those with resample=True.",
         )
     if len(labels) <= 100:
-        left_out.update(n for n in others if labels[n].axis and not turns(values[:, n]))
+        left_out.update(n for n in others if labels[n].axis and not changes_direction(values[:, n]))
         left_out.update(n for n in others if _DWELL.fullmatch(labels[n].name))
     return [index for index in others if index not in left_out] or others
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hyperspec.errors import require, warn
 from hyperspec.io.formats.tables.headers import Label, column_labels
-from hyperspec.io.formats.tables.spectra import is_ordered, turns
+from hyperspec.io.formats.tables.spectra import changes_direction, is_ordered
 from hyperspec.io.text import cells
 from hyperspec.io.text.numbers import NUMBER
 from hyperspec.io.text.rows import Table
@@ -58,7 +58,7 @@ def with_numeric_heading(
     texts = [label.text for label in labels]
     corner = next((index for index, text in enumerate(texts) if NUMBER.fullmatch(text)), 0)
     if 0 < corner <= MOST_POSITIONS and len(texts) - corner >= LEAST_AXIS and not labels[0].axis:
-        heading = cells.numbers(texts[corner:])
+        heading = cells.parse_row(texts[corner:])
         # A lone "x" in the corner heads the axis.
         if heading and (corner > 1 or table.text_columns or _ROW_NAME.fullmatch(labels[0].name)):
             values = np.vstack([[np.nan] * corner + heading, values])
@@ -112,7 +112,7 @@ def has_axis_row(values: np.ndarray) -> bool:
     rows, width = values.shape
     if rows < 2 or width < LEAST_AXIS or not is_ordered(values[0]) or is_ordered(values[1]):
         return False
-    return turns(values[:, 0]) or (rows < LEAST_AXIS and width > 4 * LEAST_AXIS)
+    return changes_direction(values[:, 0]) or (rows < LEAST_AXIS and width > 4 * LEAST_AXIS)
 
 
 def _has_zero_corner(values: np.ndarray) -> bool:

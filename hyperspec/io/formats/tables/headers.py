@@ -6,7 +6,7 @@ import re
 from hyperspec.io.text import cells
 from hyperspec.io.text.numbers import NUMBER
 from hyperspec.io.text.rows import Table
-from hyperspec.io.text.text_columns import without
+from hyperspec.io.text.text_columns import drop_columns
 from hyperspec.units import standard_name
 
 Axis = tuple[str, str | None]
@@ -106,9 +106,9 @@ def column_labels(table: Table) -> list[Label]:
     lines = [line for line in table.header if re.search(r"\w", line)][-3:]
     if table.text_columns:
         split = (
-            without(cells.split(line.lstrip("#"), table.delimiter), table.text_columns) for line in lines
+            drop_columns(cells.split(line.lstrip("#"), table.delimiter), table.text_columns) for line in lines
         )
-        rows = [row[:width] for row in split if len(row) >= width and cells.filled(row) > 1]
+        rows = [row[:width] for row in split if len(row) >= width and cells.count_filled(row) > 1]
     else:
         rows = [row for line in lines if (row := _split_labels(line, width, table.delimiter))]
     for index in range(len(rows) - 1, 0, -1):
@@ -145,7 +145,7 @@ def _split_labels(line: str, width: int, delimiter: str | None) -> list[str]:
     if delimiter:
         labels = cells.split(line, delimiter)
         # One cell with separators after it is a title that a spreadsheet has padded.
-        if min(width, 2) <= cells.filled(labels) <= width <= len(labels):
+        if min(width, 2) <= cells.count_filled(labels) <= width <= len(labels):
             return [re.sub(r"^#(?=[A-Za-z])", "", label) for label in labels[:width]]
     for separator in _SEPARATORS:
         labels = [label.strip(" \"'#") for label in re.split(separator, line.strip("\t ,;"))]

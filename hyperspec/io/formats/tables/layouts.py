@@ -28,7 +28,13 @@ from hyperspec.io.formats.tables.headers import (
     header_axis,
     labspec_axes,
 )
-from hyperspec.io.formats.tables.spectra import at_positions, is_ordered, several, spectrum, turns
+from hyperspec.io.formats.tables.spectra import (
+    as_series,
+    at_positions,
+    changes_direction,
+    is_ordered,
+    spectrum,
+)
 from hyperspec.io.text.rows import Table
 
 LAYOUTS = ("columns", "rows", "long")
@@ -122,7 +128,7 @@ def _read_groups(table: Table, path: Path, choices: Choices) -> xr.Dataset | Non
         )
     kind = labels[0].axis or axis_of_units(labels[0].units)
     template = spectrum(path, first[:, 0], first[:, 1], kind, labels[1:])
-    return several(template, values[np.array(list(groups.values())), 1], list(groups))
+    return as_series(template, values[np.array(list(groups.values())), 1], list(groups))
 
 
 def _signal_last(table: Table, labels: list[Label], choices: Choices) -> tuple[Table, list[Label]]:
@@ -130,7 +136,7 @@ def _signal_last(table: Table, labels: list[Label], choices: Choices) -> tuple[T
     width = len(labels)
     if not 3 <= width <= MOST_POSITIONS + 2 or choices.column is not None or choices.layout == "columns":
         return table, labels
-    if not (labels[0].axis and _SIGNAL.fullmatch(labels[1].name) and turns(table.values[:, 0])):
+    if not (labels[0].axis and _SIGNAL.fullmatch(labels[1].name) and changes_direction(table.values[:, 0])):
         return table, labels
     order = [*range(2, width), 0, 1]
     moved, relabelled = table.values[:, order], [labels[index] for index in order]
@@ -158,22 +164,24 @@ def _read_rows(table: Table, labels: list[Label], corner: int, path: Path, choic
         require(choices.positions is None, f"positions= does not apply to {path}, whose rows have names.")
     axis = values[0, corner:]
     require(
-        not turns(axis),
+        not changes_direction(axis),
         f"The first row of {path} changes direction, so it is no axis. Put the axis above the spectra.",
     )
     named = Label(table.names[0]).axis if table.names else None
     template = spectrum(path, axis, values[1, corner:], header_axis(table) or named)
-    ds = several(template, values[1:, corner:], table.names[1:] if table.names else None)
+    ds = as_series(template, values[1:, corner:], table.names[1:] if table.names else None)
     known = labels[:corner] or [Label(kind, units) for kind, units in labspec_axes(table)[2:]]
     places = values[1:, :corner].T  # on a line, or on a grid
-    regular = corner < 2 or not turns(places[-1]) or all(np.unique(p).size < p.size for p in places)
+    regular = (
+        corner < 2 or not changes_direction(places[-1]) or all(np.unique(p).size < p.size for p in places)
+    )
     if not regular and len(known) != corner and choices.positions is None:
         warn(
             f"Column {corner} of {path.name} is read as positions, which are irregular. Check that the axis "
             "row has not lost its first value, and confirm with positions=."
         )
     names = _position_labels(known, corner, ["x", "y", "z"], path, choices)
-    return _placed(ds, names, values[1:, :corner], path)
+    return _place_spectra(ds, names, values[1:, :corner], path)
 
 
 def _position_labels(
@@ -188,7 +196,7 @@ def _position_labels(
     return [Label()] if count == 1 else [Label(name) for name in usual[:count]]
 
 
-def _placed(ds: xr.Dataset, names: Sequence[Label], positions: np.ndarray, path: Path) -> xr.Dataset:
+def _place_spectra(ds: xr.Dataset, names: Sequence[Label], positions: np.ndarray, path: Path) -> xr.Dataset:
     finite = np.isfinite(positions).all(axis=1)
     require(finite.all(), f"Spectrum {finite.argmin() + 1} of {path} has no position. Fill in the cell.")
     return at_positions(ds, list(zip(names, positions.T, strict=True)))
@@ -213,7 +221,7 @@ def _is_long(values: np.ndarray, labels: Sequence[Label]) -> bool:
         bool(labels and labels[index].axis)
         and 2 * np.unique(values[:, index]).size <= len(values)
         and index == 0
-        and not turns(values[:, 0])
+        and not changes_direction(values[:, 0])
     )
 
 
@@ -236,7 +244,7 @@ def _read_long(table: Table, labels: list[Label], path: Path, choices: Choices) 
     wrong = (blocks[:, :, index] != axis) | (
         moved[: count * points].reshape(count, points) & (np.arange(points) > 0)
     )
-    if wrong.any() or extra or turns(axis):
+    if wrong.any() or extra or changes_direction(axis):
         row = int(wrong.argmax()) if wrong.any() else len(values) - 1
         raise HyperspecError(
             f"{path} is a long table whose first spectrum has {points} points, but spectrum "
@@ -248,6 +256,6 @@ def _read_long(table: Table, labels: list[Label], path: Path, choices: Choices) 
     # WiRE's exports without headings have y before x.
     known = [labels[column] for column in others] if labels else []
     names = _position_labels(known, len(others), ["y", "x", "z"], path, choices)
-    return _placed(
-        several(template, np.ascontiguousarray(blocks[:, :, -1])), names, blocks[:, 0, others], path
+    return _place_spectra(
+        as_series(template, np.ascontiguousarray(blocks[:, :, -1])), names, blocks[:, 0, others], path
     )

@@ -17,14 +17,14 @@ from hyperspec.model import SPECTRAL_AXES
 from hyperspec.units import standard_name
 
 
-def turns(axis: np.ndarray) -> bool:
+def changes_direction(axis: np.ndarray) -> bool:
     steps = np.diff(axis)
     return bool((steps > 0).any() and (steps < 0).any())
 
 
 def is_ordered(values: np.ndarray) -> bool:
     values = values[np.isfinite(values)]
-    return values.size > 1 and not turns(values) and bool(np.diff(values).all())
+    return values.size > 1 and not changes_direction(values) and bool(np.diff(values).all())
 
 
 def spectrum(
@@ -59,11 +59,11 @@ def _signal_attrs(labels: Sequence[Label]) -> dict[str, Any]:
 
 
 def warn_if_unsorted(shown: object, axis: np.ndarray) -> None:
-    if np.isfinite(axis).all() and turns(axis):
+    if np.isfinite(axis).all() and changes_direction(axis):
         warn(f"The axis of {shown} changes direction, as when a file holds several scans. It is sorted.")
 
 
-def several(template: Spectrum, values: np.ndarray, names: Sequence[str] | None = None) -> xr.Dataset:
+def as_series(template: Spectrum, values: np.ndarray, names: Sequence[str] | None = None) -> xr.Dataset:
     """`values`, one spectrum a row, on the axis and with the attributes of `template`."""
     ds = template.to_dataset()
     ds["signal"] = ("spectrum", template.dim), values, ds["signal"].attrs

@@ -10,7 +10,7 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.assembly.grid import on_grid
 from hyperspec.io.formats.tables.headers import Label, axis_of_units
-from hyperspec.io.formats.tables.spectra import several, spectrum
+from hyperspec.io.formats.tables.spectra import as_series, spectrum
 from hyperspec.io.text.decoding import holds_numbers, read_table, read_text
 
 _PART = re.compile(r"(.*)(Y-Axis)(\)?\.\w+)", re.IGNORECASE)
@@ -72,7 +72,7 @@ def read_regions(path: Path, *, decimal: str | None = None) -> dict[str, xr.Data
                 attrs = {"units": fields.get("positionunit") or "µm", "long_name": name}
                 ds.coords[name] = (), number(f"Position{name.upper()}"), attrs
     else:
-        ds = several(template, values.reshape(-1, points))
+        ds = as_series(template, values.reshape(-1, points))
         steps = number("ScanHeight", 0) / height, number("ScanWidth", 0) / width
         if min(steps) > 0 or min(width, height) > 1:
             y, x = np.indices((height, width)).reshape(2, -1) * (np.c_[list(steps)] if min(steps) > 0 else 1)

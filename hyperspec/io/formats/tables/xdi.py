@@ -8,7 +8,7 @@ import xarray as xr
 
 from hyperspec.errors import require, suggest
 from hyperspec.io.formats.tables.headers import column_labels
-from hyperspec.io.formats.tables.spectra import several, spectrum, warn_if_unsorted
+from hyperspec.io.formats.tables.spectra import as_series, spectrum, warn_if_unsorted
 from hyperspec.io.text.decoding import decode, read_table
 
 _FIELD = re.compile(r"#\s*([A-Za-z]\w*\.\w+)\s*:\s*(.*)")
@@ -55,7 +55,7 @@ def read_regions(
     template = spectrum(path, axis, axis, ("energy", "keV" if units == "kev" else "eV"))
     if column is None and "multicolumn" in fields.get("Demeter.output_filetype", "") and width > 2:
         names = [declared.get(number, f"column {number}") for number in range(2, width + 1)]
-        return {path.stem: several(template, table.values[:, 1:].T, names).assign_attrs(attrs)}
+        return {path.stem: as_series(template, table.values[:, 1:].T, names).assign_attrs(attrs)}
     if "mutrans" not in columns and {"i0", "itrans"} <= set(columns):
         columns["mutrans"] = _absorbance(columns["i0"], columns["itrans"])
     if column is None:

@@ -106,8 +106,8 @@ def _regions(above: _Rows, heading: list[str], body: dict[int, list[str]]) -> It
                 positions=positions,
                 axis=KINETIC if kinetic[index] else BINDING,
                 quantity=datasets.intensity_in(unit),
-                source_energy=_noted(notes, "characteristic energy"),
-                dwell=_noted(notes, "acquisition time"),
+                source_energy=_number_in_notes(notes, "characteristic energy"),
+                dwell=_number_in_notes(notes, "acquisition time"),
                 fit=[(labels[i].rpartition(":")[2], curves[i]) for i in range(first + 1, end)],
                 sample=sample[-1] if sample else "",
             )
@@ -123,6 +123,8 @@ def _columns(body: dict[int, list[str]], table: range) -> np.ndarray:
         cells = row[table.start : table.stop]
         if any(cells):  # tables side by side end at different lines
             cells += [""] * (len(table) - len(cells))
+            energy = cells[0]  # the one column that may have no gaps
+            check(not (energy and is_missing(energy)), f"{energy!r} in line {number} is not a number")
             rows.append(to_numbers([cell or "nan" for cell in cells], f"line {number}"))
     check(rows, f"the table in column {table.start + 1} holds no values")
     return np.array(rows).T
@@ -135,7 +137,7 @@ def _title(notes: _Rows) -> str:
     return lines[marks[0] - 1][0] if marks and marks[0] else ""
 
 
-def _noted(notes: _Rows, label: str) -> float:
+def _number_in_notes(notes: _Rows, label: str) -> float:
     for row in notes:
         for cell, value in itertools.pairwise(row):
             if cell.lower().startswith(label):

@@ -50,7 +50,7 @@ def regions(
     for region in found:
         samples.setdefault(region.name, set()).add(region.sample)
     by_sample = any(len(names) > 1 for names in samples.values())
-    return datasets.named(
+    return datasets.name_regions(
         (
             f"{region.sample} {region.name}" if by_sample else region.name,
             _spectrum(region, energy, correct_dwell, correct_transmission),
@@ -62,7 +62,7 @@ def regions(
 def _spectrum(
     region: Region, energy: str | None, correct_dwell: bool, correct_transmission: bool
 ) -> xr.Dataset:
-    source, dwell = datasets.positive(region.source_energy), datasets.positive(region.dwell)
+    source, dwell = datasets.positive_or_nan(region.source_energy), datasets.positive_or_nan(region.dwell)
     axis, positions = _energy_axis(region, energy, source)
     coords, quantity = dict(region.coords), region.quantity
     if (region.axis, axis) == (KINETIC, BINDING):
@@ -90,7 +90,7 @@ def _spectrum(
         quantity,
         technique=region.technique,
         source_energy=source,
-        pass_energy=datasets.positive(region.pass_energy),
+        pass_energy=datasets.positive_or_nan(region.pass_energy),
         sample=region.sample,
     )
     ds = _with_fit(ds, axis.dim, [(label, curve / divisor) for label, curve in region.fit])

@@ -30,7 +30,7 @@ def read_regions(path: Path, *, correct_dwell: bool = False) -> dict[str, xr.Dat
     return regions(path, list(layouts[file.number("4s", 0)](file)), correct_dwell)
 
 
-def _stepped(start: float, step: float, count: int) -> np.ndarray:
+def _even_positions(start: float, step: float, count: int) -> np.ndarray:
     return start + step * np.arange(count)
 
 
@@ -46,7 +46,7 @@ def _version_1(file: Binary) -> Iterator[Scan]:
         count, dwell, step, start, wavelength, more = file.fields("Iff8xf44xf76xI", offset)
         yield Scan(
             values=file.array("f4", count, offset + 152, "the counts"),
-            positions=_stepped(_as_typed(start), _as_typed(step), count),
+            positions=_even_positions(_as_typed(start), _as_typed(step), count),
             wavelength=_as_typed(wavelength),
             dwell=_as_typed(dwell),
             sample=file.text(offset + 36, 32),
@@ -61,7 +61,7 @@ def _version_2(file: Binary) -> Iterator[Scan]:
         check(length >= 48, f"the range header at byte {offset} is damaged")
         yield Scan(
             values=file.array("f4", count, offset + length, "the counts"),
-            positions=_stepped(_as_typed(start), _as_typed(step), count),
+            positions=_even_positions(_as_typed(start), _as_typed(step), count),
             wavelength=_as_typed(file.number("f", 190)),
             dwell=_as_typed(dwell),
         )
@@ -87,7 +87,7 @@ def _version_3(file: Binary) -> Iterator[Scan]:
         elif varying & (bit := 1 << _VARYING_DRIVES.index(drive)):
             positions = records["measured"][:, (varying & (bit - 1)).bit_count()]
         else:
-            positions = _stepped(starts[_DRIVES.index(drive)], step, count)
+            positions = _even_positions(starts[_DRIVES.index(drive)], step, count)
         yield Scan(
             values=records["counts"],
             positions=positions,
@@ -124,7 +124,7 @@ def _version_4(file: Binary) -> Iterator[Scan]:
             axis = drive_axis(drive)
         yield Scan(
             values=values,
-            positions=_stepped(start, step, count),
+            positions=_even_positions(start, step, count),
             axis=axis,
             wavelength=wavelength,
             dwell=_as_typed(dwell),

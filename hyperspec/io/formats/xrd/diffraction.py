@@ -96,7 +96,7 @@ def _pattern(scan: Scan, correct_dwell: bool, correct_attenuation: bool) -> xr.D
         scan.axis,
         quantity,
         technique="xrd",
-        xray_wavelength=datasets.positive(scan.wavelength),
+        xray_wavelength=datasets.positive_or_nan(scan.wavelength),
         sample=scan.sample,
     )
     return datasets.with_start(ds.assign_coords(coords), scan.start, scan.utc)
