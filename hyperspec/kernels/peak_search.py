@@ -1,53 +1,17 @@
-"""Local maxima with their prominences and widths as SciPy defines them, and the noise to judge them by."""
+"""Local maxima with their prominences and widths as SciPy defines them, judged against the noise."""
 
 import math
 
 import numpy as np
 
 from hyperspec.kernels.jit import kernel
+from hyperspec.kernels.noise import correlated_noise, noise_at_lag, value_of_rank
 from hyperspec.kernels.rows import gather_finite
 
 COLUMNS = ("position", "centroid", "height", "width", "area", "prominence", "snr")
 _POSITION, _CENTROID, _HEIGHT, _WIDTH, _AREA, _PROMINENCE, _SNR, _COLUMN_COUNT = range(8)
-_MEDIAN_SECOND_DIFFERENCE = 0.67449 * math.sqrt(6)  # of white noise, in standard deviations
 _NEARBY = (32, 96)  # points on each side that give the local noise
 _AREA_WIDTHS = 5
-
-
-@kernel
-def _ranked(values: np.ndarray, rank: int) -> float:
-    """The value of this rank, by Hoare's selection. Reorders `values`. NumPy's takes seconds to compile."""
-    low, high = 0, values.size - 1
-    while low < high:
-        pivot, i, j = values[rank], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while pivot < values[j]:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < rank else low, j if rank < i else high
-    return values[rank]
-
-
-@kernel
-def _scatter(y: np.ndarray, lag: int, scratch: np.ndarray) -> float:
-    count = y.size - 2 * lag
-    for i in range(count):
-        scratch[i] = abs(y[i] - 2 * y[i + lag] + y[i + 2 * lag])
-    return _ranked(scratch[:count], count // 2) / _MEDIAN_SECOND_DIFFERENCE
-
-
-@kernel
-def _like_smoothed_noise(y: np.ndarray) -> bool:
-    """Smooth, and curved as sharply up as down. Peaks are curved most at their tops."""
-    square = cube = following = last = 0.0
-    for i in range(y.size - 2):
-        bend = y[i] - 2 * y[i + 1] + y[i + 2]
-        square, cube, following, last = square + bend**2, cube + bend**3, following + bend * last, bend
-    return following > 0 and abs(cube) * math.sqrt(y.size) < 0.3 * square**1.5
 
 
 @kernel
@@ -59,37 +23,6 @@ def _unpadded(y: np.ndarray) -> tuple[int, int]:
     while first < end - 3 and y[end - 1] == y[end - 3] == y[end - 2]:
         end -= 1
     return first, end
-
-
-@kernel
-def _noise(y: np.ndarray, maxima: int, scratch: np.ndarray) -> tuple[float, int]:
-    """The noise's standard deviation, and the distance in points at which it is uncorrelated.
-
-    Differences of smoothed noise grow with the distance and then level off. Those of peaks keep growing.
-    """
-    lag = 1
-    noise = level = _scatter(y, lag, scratch)
-    trial = 2
-    usual = min(16, y.size // 32)
-    # Over longer distances a comb of peaks levels off too, so they are tried on noise alone.
-    smoothed = maxima >= 6 and _like_smoothed_noise(y)
-    while trial <= (max(usual, min(3 * y.size // maxima, y.size // 6)) if smoothed else usual):
-        previous, level = level, _scatter(y, trial, scratch)
-        if lag > 1 and not 1.05 * previous < level < 1.3 * previous:
-            break
-        if level < 1.3 * previous:
-            if trial == 2 and level < 1.15 * previous:
-                break
-            noise, lag = level, trial
-        trial *= 2
-    step, largest = math.inf, 0.0
-    for i in range(y.size - 1):
-        largest = max(largest, abs(y[i]))
-        if y[i] != y[i + 1]:
-            step = min(step, abs(y[i + 1] - y[i]))
-    if (maxima >= 8 or step == 1) and noise < 0.6 * step:  # sparse counts, where most differences are zero
-        noise = 0.6 * step
-    return max(noise, 1e-7 * largest), lag
 
 
 @kernel
@@ -204,7 +137,7 @@ def search_spectra(
             continue
         maxima = _local_maxima(y, tops)
         first, end = _unpadded(y) if maxima >= 8 else (0, used)
-        noise, lag = (given_noise, 0) if given_noise > 0 else _noise(y[first:end], maxima, scratch)
+        noise, lag = (given_noise, 0) if given_noise > 0 else correlated_noise(y[first:end], maxima, scratch)
         noises[n], count = noise, 0
         for k in range(maxima):
             kept[k] = limits[0, 0] <= y[tops[k]] <= limits[0, 1]
@@ -221,7 +154,9 @@ def search_spectra(
             for half in _NEARBY:  # counting noise is larger on a peak or a high background
                 if lag > 0:
                     start = max(min(top - half * lag, end - 2 * half * lag), first)
-                    nearby = max(nearby, _scatter(y[start : min(start + 2 * half * lag, end)], lag, scratch))
+                    nearby = max(
+                        nearby, noise_at_lag(y[start : min(start + 2 * half * lag, end)], lag, scratch)
+                    )
             width, level = 0.0, y[top] - prominence / 2
             for direction in (1, -1):
                 width += direction * _crossing(x, y, top, level, direction)
@@ -245,7 +180,7 @@ def _tabulate(
     if tops.size > len(table):
         for k in range(tops.size):
             scratch[k] = found[k, _PROMINENCE]
-        cut = _ranked(scratch[: tops.size], tops.size - len(table))
+        cut = value_of_rank(scratch[: tops.size], tops.size - len(table))
         for k in range(tops.size):
             spare -= found[k, _PROMINENCE] > cut
     for k in range(tops.size):

@@ -3,35 +3,7 @@
 import numpy as np
 
 from hyperspec.kernels.jit import kernel
-from hyperspec.kernels.rows import noise_level
-
-_NEARBY = 8  # second differences on each side that give the local noise
-
-
-@kernel
-def _count_size(y: np.ndarray) -> float:
-    """The smallest step. Sparse counts are mostly equal, and their noise is no less than one count."""
-    smallest = np.inf
-    steps = 0
-    for i in range(y.size - 1):
-        step = abs(y[i + 1] - y[i])
-        if step > 0.0:
-            smallest = min(smallest, step)
-            steps += 1
-    return smallest if steps >= 10 or smallest == 1.0 else 0.0
-
-
-@kernel
-def _local_noise(y: np.ndarray, first: int, last: int, bends: np.ndarray) -> float:
-    """From the median second difference beside a run: shot noise is higher on a strong band."""
-    count = 0
-    for i in range(max(first - 1 - _NEARBY, 1), min(last + 2 + _NEARBY, y.size - 1)):
-        if i < first - 1 or i > last + 1:
-            bend, place = abs(y[i - 1] - 2.0 * y[i] + y[i + 1]), count
-            while place and bends[place - 1] > bend:
-                bends[place], place = bends[place - 1], place - 1
-            bends[place], count = bend, count + 1
-    return bends[count // 2] / (0.6745 * np.sqrt(6.0)) if count else 0.0
+from hyperspec.kernels.noise import BESIDE, clipped_noise, count_size, noise_beside
 
 
 @kernel
@@ -55,7 +27,7 @@ def _bridge_runs(
         if not jump > threshold * overall:
             continue
         flank = max(left - y[first - 2], right - y[last + 2], 0.0)
-        noise = max(overall, _local_noise(y, first, last, scratch))
+        noise = max(overall, noise_beside(y, first, last, scratch))
         if jump > threshold * noise and jump > steepness * (flank + 1.5 * noise):
             for i in range(first, last + 1):
                 y[i] = left + (right - left) * (i - first + 1) / (width + 1)
@@ -75,7 +47,7 @@ def remove_spikes(
     """Bridge the spikes in place, and count their points. Points that are not finite are passed over."""
     size = spectra.shape[1]
     kept, places, fixed = np.empty(size), np.empty(size, np.int64), np.empty(size, np.bool_)
-    scratch = np.empty(size + 2 * _NEARBY)
+    scratch = np.empty(size + 2 * BESIDE)
     for row in range(len(spectra)):
         count = replaced[row] = 0
         for i in range(size):
@@ -85,7 +57,7 @@ def remove_spikes(
         if count < 5:
             continue
         y = kept[:count]
-        overall = max(noise_level(y, scratch), _count_size(y))
+        overall = max(clipped_noise(y, scratch), count_size(y))
         for _ in range(3):  # the removal of a ray's tip can uncover its base
             found = False
             for width in range(min(max_points, count - 4), 0, -1):

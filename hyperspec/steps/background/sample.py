@@ -45,23 +45,24 @@ def usable_sample(rows: np.ndarray, least_points: int) -> Sample:
     from hyperspec.kernels.dead_points import blank_dead_points
 
     blank_dead_points(rows, np.inf)  # empty spectra must not reach the noise estimate
-    floor = _DEAD_BELOW_NEIGHBOURS * _white_noise(rows)
+    floor = _DEAD_BELOW_NEIGHBOURS * _required_noise(rows)
     blank_dead_points(rows, floor)
     rows[:, np.fmax.reduce(rows) == np.fmin.reduce(rows)] = np.nan
     rows = rows[np.isfinite(rows).sum(axis=1) >= least_points]
-    scale = _white_noise(rows)
+    scale = _required_noise(rows)
     return Sample(rows / scale, scale, floor)
 
 
-def _white_noise(rows: np.ndarray) -> float:
-    bends = np.abs(np.diff(rows, 2, axis=1))
-    bends = bends[np.isfinite(bends)]
+def _required_noise(rows: np.ndarray) -> float:
+    from hyperspec.kernels.noise import pooled_noise  # loads the compiler
+
+    noise = pooled_noise(rows)
     require(
-        bends.any(),
+        noise > 0,
         "There are too few usable spectra: they are empty, NaN, too short or all the same. "
         "A background is learned from a collection of measured spectra.",
     )
-    return float(1.4826 * (np.median(bends) or bends.mean()) / np.sqrt(6))
+    return noise
 
 
 def without_gaps(spectra: np.ndarray) -> np.ndarray:
