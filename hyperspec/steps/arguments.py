@@ -1,14 +1,16 @@
 """Check and convert a step's arguments by its type annotations, the same for Python and for recipes."""
 
 import collections.abc
+import functools
 import inspect
 import math
 import numbers
 import os
+import re
 import types
 import typing
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, NotRequired, ParamSpec, Required, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -17,9 +19,13 @@ from hyperspec import io
 from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.model import signal_of
 
+P = ParamSpec("P")
+R = TypeVar("R")
+
 _LISTS = (list, collections.abc.Sequence)
 _TABLES = (dict, collections.abc.Mapping)
 _UNIONS = (typing.Union, types.UnionType)
+_WRAPPERS = (Annotated, Required, NotRequired)
 _NOUNS = {
     bool: "true or false",
     int: "a whole number",
@@ -34,6 +40,40 @@ _NOUNS = {
 
 class _MismatchError(Exception):
     """The value is not of the annotated type."""
+
+
+def also_accepts(**aliases: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Give parameters a second name: `@also_accepts(tol="tolerance")`, below `@step` if there is one.
+
+    The signature, the app's forms and the history know the parameter's own name alone.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> R:
+            return function(*args, **with_own_names(call, kwargs, by_position=len(args) - 1))
+
+        call.aliases = aliases  # type: ignore[attr-defined]
+        summary, _, details = inspect.cleandoc(function.__doc__ or "").partition("\n\n")
+        notes = " ".join(f"`{alias}` is another name for `{own}`." for alias, own in aliases.items())
+        call.__doc__ = "\n\n".join(filter(None, [summary, notes, details]))
+        return call
+
+    return decorate
+
+
+def with_own_names(
+    function: Callable[..., Any], kwargs: Mapping[str, Any], by_position: int = 0
+) -> dict[str, Any]:
+    """`kwargs` with no second names. `by_position` counts the other arguments after the dataset."""
+    aliases = getattr(function, "aliases", {})
+    for alias in aliases.keys() & kwargs.keys():
+        given = [*list(inspect.signature(function).parameters)[1 : by_position + 1], *kwargs]
+        require(
+            aliases[alias] not in given,
+            f"{function.__name__}: {alias} is another name for {aliases[alias]}. Give only one of them.",
+        )
+    return {aliases.get(key, key): value for key, value in kwargs.items()}
 
 
 def parameter_hints(function: Callable[..., Any]) -> dict[str, Any]:
@@ -54,7 +94,7 @@ def name_arguments(
         len(args) <= len(positional),
         f"{name} takes {len(positional)} arguments by position. Give the others by name.",
     )
-    return dict(zip(positional, args, strict=False)) | dict(kwargs)
+    return dict(zip(positional, args, strict=False)) | with_own_names(function, kwargs, len(args))
 
 
 def check_arguments(
@@ -119,6 +159,10 @@ def paths_in(hint: Any, value: Any) -> list[str]:
 
 def _convert(value: Any, hint: Any) -> Any:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in _WRAPPERS:
+        return _convert(value, arguments[0])
+    if typing.is_typeddict(hint):
+        return _convert_table(value, hint)
     if origin in _UNIONS:
         # Opening a path comes last, so that a keyword such as "auto" is never taken for a file.
         for option in sorted(arguments, key=lambda option: option in (xr.Dataset, xr.DataArray)):
@@ -149,8 +193,54 @@ def _convert_items(value: Any, origin: Any, arguments: tuple[Any, ...]) -> Any:
         if len(value) != len(arguments):
             raise _MismatchError
         return tuple(map(_convert, value, arguments))
-    items = [_convert(item, arguments[0] if arguments else Any) for item in value]
+    hint = arguments[0] if arguments else Any
+    if typing.is_typeddict(hint):
+        items = [_convert_table(item, hint, place) for place, item in enumerate(value, 1)]
+    else:
+        items = [_convert(item, hint) for item in value]
     return tuple(items) if origin is tuple else items
+
+
+def _convert_table(value: Any, hint: Any, place: int | None = None) -> dict[str, Any]:
+    """A table with the keys of a TypedDict, whose name in lower case is what messages call it."""
+    if not isinstance(value, Mapping):
+        raise _MismatchError
+    hints, subject = _key_hints(hint), _describe_table(value, hint, place)
+    table = {}
+    for key, item in value.items():
+        require(key in hints, f"{subject} has the unknown key {key!r}. {suggest(key, hints)}")
+        try:
+            table[key] = _convert(_without_arrays(item, hints[key]), hints[key])
+        except _MismatchError:
+            require(  # None stands for a key that is left out, as it does in a recipe
+                item is None,
+                f"{key} of {subject} must be {_describe_type(hints[key])}, not {_describe_value(item)}.",
+            )
+        except HyperspecError as error:
+            raise HyperspecError(f"in {key} of {subject}, {error}") from None
+    missing = sorted(hint.__required_keys__ - table.keys())
+    require(not missing, f"{subject} needs the key {' and the key '.join(map(repr, missing))}.")
+    return table
+
+
+@functools.cache
+def _key_hints(table: Any) -> dict[str, Any]:
+    try:
+        return typing.get_type_hints(table, include_extras=True)
+    except NameError:  # as in `parameter_hints`
+        return dict.fromkeys(table.__annotations__, Any)
+
+
+def _without_arrays(value: Any, hint: Any) -> Any:
+    """Numbers that were computed from the data, such as two quantiles, count as plain ones in a table."""
+    is_array = hasattr(value, "__array__") and not isinstance(value, xr.Dataset)
+    return np.asarray(value).tolist() if is_array and not _admits_arrays(hint) else value
+
+
+def _admits_arrays(hint: Any) -> bool:
+    return hint in (Any, np.ndarray, xr.DataArray, xr.Dataset) or any(
+        map(_admits_arrays, typing.get_args(hint))
+    )
 
 
 def _convert_single(value: Any, hint: Any) -> Any:
@@ -192,6 +282,12 @@ def _signal_with_origin(ds: xr.Dataset) -> xr.DataArray:
 
 def _describe_type(hint: Any) -> str:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin is Annotated and isinstance(arguments[1], str):
+        return arguments[1]
+    if origin in _WRAPPERS:
+        return _describe_type(arguments[0])
+    if typing.is_typeddict(hint):
+        return "a table"
     if origin in _UNIONS:
         return " or ".join(dict.fromkeys(map(_describe_type, arguments)))
     if origin is Literal:
@@ -205,6 +301,13 @@ def _describe_type(hint: Any) -> str:
     if origin in _TABLES:
         return f"a table (each value {_describe_type(arguments[1])})" if arguments else "a table"
     return _NOUNS.get(hint, "anything")
+
+
+def _describe_table(table: Mapping[str, Any], hint: Any, place: int | None) -> str:
+    noun = re.sub("(?<=.)(?=[A-Z])", " ", hint.__name__.strip("_")).lower()
+    if isinstance(table.get("name"), str | int):
+        return f"the {noun} {table['name']!r}"
+    return f"the {noun}" if place is None else f"the {noun} at place {place}"
 
 
 def _describe_value(value: Any) -> str:

@@ -10,7 +10,7 @@ import xarray as xr
 from hyperspec.engine import Output, map_frames, map_spectra
 from hyperspec.errors import HyperspecError, require
 from hyperspec.model import FRAME_DIMS, as_dataset, float_dtype, require_frames, signal_of, spectral_dim
-from hyperspec.steps.registry import record_call
+from hyperspec.steps.registry import claim_results, record_call
 
 
 def map_blocks(
@@ -48,7 +48,8 @@ def map_blocks(
     outputs = outputs or _probe(bound, signal, core)
     mapper = map_frames if over == "frames" else map_spectra
     results = mapper(bound, signal, outputs=outputs, sizes=sizes)
-    return record_call(ds.assign(results), ds, "map_blocks", {"func": func, "over": over, **kwargs})
+    result = claim_results(ds.assign(results), ds, "map_blocks")
+    return record_call(result, ds, "map_blocks", {"func": func, "over": over, **kwargs})
 
 
 def _on_a_copy(func: Callable[..., Any], kwargs: Mapping[str, Any], block: np.ndarray) -> Any:

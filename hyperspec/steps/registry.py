@@ -1,19 +1,20 @@
 """The step mechanism: one decorated function is a function, an accessor method and a recipe entry."""
 
+import contextvars
 import dataclasses
 import functools
 import glob
 import importlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from importlib.metadata import entry_points
 from typing import Any, Concatenate, ParamSpec, Protocol, overload
 
 import xarray as xr
 
-from hyperspec.errors import HyperspecError, require, suggest
+from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.model import SPECTRAL_AXES, as_dataset, find_spectral_dim
-from hyperspec.provenance import absolute_path, extended_history, input_paths
+from hyperspec.provenance import absolute_path, extended_history, history, input_paths
 from hyperspec.steps import SUBJECTS
 from hyperspec.steps.arguments import check_arguments, name_arguments, parameter_hints, paths_in, with_paths
 from hyperspec.store.identity import foreign_modules
@@ -23,7 +24,12 @@ Step = Callable[..., xr.Dataset]
 Trait = bool | Callable[[Mapping[str, Any]], bool]
 """True or false, or a function that tells from a call's arguments. Those at their default may be absent."""
 
+MAKER_ATTR = "made_by"
+"""The attribute in which a result names its step."""
+
 _steps: dict[str, Step] = {}
+# A step may call others. They leave no history, and their results count as its own.
+_inside_step = contextvars.ContextVar("inside_step", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +53,19 @@ def step(
 ) -> Callable[Concatenate[xr.Dataset | xr.DataArray, P], xr.Dataset]: ...
 @overload
 def step(
-    *, per_spectrum: Trait = False, keeps_signal: Trait = False, learns: Trait = False
+    *,
+    per_spectrum: Trait = False,
+    keeps_signal: Trait = False,
+    learns: Trait = False,
+    updates: Collection[str] = (),
 ) -> _Decorator: ...
 def step(
-    function: Any = None, *, per_spectrum: Trait = False, keeps_signal: Trait = False, learns: Trait = False
+    function: Any = None,
+    *,
+    per_spectrum: Trait = False,
+    keeps_signal: Trait = False,
+    learns: Trait = False,
+    updates: Collection[str] = (),
 ) -> Any:
     """Register `function(ds, *, parameters) -> Dataset` as a step. Write `@step`, or `@step(...)`.
 
@@ -63,17 +78,21 @@ def step(
     per_spectrum
         The result for a spectrum depends on no other spectrum. The app then previews the step.
     keeps_signal
-        The values of `signal` stay as they are. Pictures then still show an earlier baseline or fit.
+        Each point of `signal` that remains keeps its value and its position. Pictures then still show an
+        earlier baseline or fit.
     learns
         The step computes from the data when it is called, also if the data is lazy.
+    updates
+        Results of other steps that this one builds on and rewrites. Replacing any other gives a warning.
 
-    Each is true, false, or a function that tells from a mapping of the call's arguments.
+    The first three are true, false, or a function that tells from a mapping of the call's arguments.
     """
     traits = {"per_spectrum": per_spectrum, "keeps_signal": keeps_signal, "learns": learns}
-    return functools.partial(_register, traits=traits) if function is None else _register(function, traits)
+    register = functools.partial(_register, traits=traits, updates=updates)
+    return register if function is None else register(function)
 
 
-def _register(function: Step, traits: Mapping[str, Trait]) -> Step:
+def _register(function: Step, traits: Mapping[str, Trait], updates: Collection[str]) -> Step:
     name = function.__name__
     if not _is_built_in(function):
         require(
@@ -86,18 +105,68 @@ def _register(function: Step, traits: Mapping[str, Trait]) -> Step:
     def run_step(ds: xr.Dataset | xr.DataArray, *args: Any, **kwargs: Any) -> xr.Dataset:
         ds = as_dataset(ds)
         parameters = check_arguments(function, name, args, kwargs)
+        outside = _inside_step.set(True)
         try:
             result = function(ds.copy(deep=False), **parameters)
         except HyperspecError as error:
             if not str(error).startswith(name):
                 error.args = (f"{name}: {error}",)
             raise
+        finally:
+            _inside_step.reset(outside)
+        result = claim_results(as_dataset(result), ds, name, updates)
         given_paths = _path_arguments(function, name_arguments(function, name, args, kwargs))
-        return record_call(as_dataset(result), ds, name, parameters, given_paths)
+        return record_call(result, ds, name, parameters, given_paths)
 
     run_step.traits = traits  # type: ignore[attr-defined]
     _steps[name] = run_step
     return run_step
+
+
+def claim_results(
+    result: xr.Dataset, source: xr.Dataset, name: str, updates: Collection[str] = ()
+) -> xr.Dataset:
+    """`result` with the step's `name` on what it has made, and a warning if that replaces another step's."""
+    if _inside_step.get():
+        return result
+    result = result.copy(deep=False)
+    replaced: dict[str, list[str]] = {}
+    for key in result.data_vars:
+        new, old = result.variables[key], source.variables.get(key)
+        if key == "signal" or (old is not None and _is_carried_along(old, new)):
+            continue
+        new.attrs[MAKER_ATTR] = name
+        maker = None if old is None or key in updates else _other_maker(old, source, name)
+        if maker is not None:
+            replaced.setdefault(maker, []).append(str(key))
+    for maker, keys in replaced.items():
+        warn(
+            f"{name} replaces {', '.join(map(repr, keys))} from {maker}. To keep both, rename the earlier "
+            "result with ds.rename, or run the two steps on separate datasets."
+        )
+    return result
+
+
+def _is_carried_along(old: xr.Variable, new: xr.Variable) -> bool:
+    """A variable that is only trimmed or binned keeps its attributes, and a new result gets its own."""
+    telling = MAKER_ATTR if MAKER_ATTR in old.attrs else "long_name"
+    return old.attrs.get(telling) == new.attrs.get(telling)
+
+
+def _other_maker(variable: xr.Variable, source: xr.Dataset, name: str) -> str | None:
+    """The step that made a variable, unless it is the step `name` or none."""
+    maker = variable.attrs.get(MAKER_ATTR)
+    if maker is not None:
+        return None if maker == name else str(maker)
+    # Results in the stores of the first release do not name their step.
+    earlier = [entry["use"] for entry in history(source)]
+    return "an earlier step" if earlier and name not in earlier and "long_name" in variable.attrs else None
+
+
+def drop_results(ds: xr.Dataset, names: Collection[str], unless_from: Collection[str]) -> xr.Dataset:
+    """The dataset without these stale results, but for those that the steps `unless_from` have made."""
+    present = [name for name in names if name in ds.variables]
+    return ds.drop_vars([name for name in present if ds[name].attrs.get(MAKER_ATTR) not in unless_from])
 
 
 def record_call(
@@ -113,8 +182,8 @@ def record_call(
     them, so that it runs again as a recipe.
     """
     result = result.copy(deep=False)
-    history = extended_history(source.attrs, name, {**parameters, **(given_paths or {})})
-    result.attrs = {**source.attrs, **result.attrs, "history": history}
+    calls = extended_history(source.attrs, name, {**parameters, **(given_paths or {})})
+    result.attrs = {**source.attrs, **result.attrs, "history": calls}
     result.encoding = dict(source.encoding)
     # What a step has read is part of the input, which is never written to.
     datasets = [value for value in parameters.values() if isinstance(value, xr.Dataset | xr.DataArray)]

@@ -13,7 +13,8 @@ from hyperspec.model import flag_attrs, signal_of, spectral_dim, units_of
 from hyperspec.steps.background.fitting import BLOCK_ROWS, improved_block
 from hyperspec.steps.background.sample import without_gaps
 from hyperspec.steps.background.saved import COMPONENT, ITERATION, background_model
-from hyperspec.steps.common.second_spectrum import on_axis_of
+from hyperspec.steps.common.saved_models import mark_model
+from hyperspec.steps.common.second_spectrum import rows_on_same_points
 from hyperspec.steps.registry import step
 
 POINTS_PER_COMPONENT = 2
@@ -23,7 +24,7 @@ _OK, _TOO_FEW_POINTS, _NOT_CONVERGED = 1, 2, 3
 
 
 @step(per_spectrum=True)
-def apply_background(ds: xr.Dataset, *, model: xr.Dataset) -> xr.Dataset:
+def apply_background(ds: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
     """Subtract a background that `learn_background` has learned, lazily and from any number of spectra.
 
     `model` is a result of `learn_background`, its `background_model`, or the path of either. The spectra must
@@ -43,7 +44,7 @@ def apply_background(ds: xr.Dataset, *, model: xr.Dataset) -> xr.Dataset:
 
 def subtract_model(ds: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
     signal, dim = signal_of(ds), spectral_dim(ds)
-    components = on_axis_of(ds, model["components"], "model")
+    components = rows_on_same_points(ds, model["components"], "model")
     sigma = float(model["noise_sigma"])
     separate = functools.partial(
         _separate,
@@ -70,7 +71,8 @@ def subtract_model(ds: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
         learned["components"] = learned["components"].chunk()
     labels = {name: c.variable for name, c in model.coords.items() if c.dims == (COMPONENT,)}
     earlier_model_dropped = ds.drop_dims([COMPONENT, ITERATION], errors="ignore")
-    return earlier_model_dropped.assign({**results, **learned}).assign_coords(labels)
+    result = earlier_model_dropped.assign({**results, **learned}).assign_coords(labels)
+    return mark_model(result, "background")  # it holds the model, and so can stand in for it
 
 
 class Solved(NamedTuple):
@@ -116,7 +118,7 @@ def _separate(
         activation[rows] = u * sigma
         baseline[rows] = background = activation[rows] @ components
         net[rows] = residual = block - background
-        probability[rows] = _smoothed(points[:, 2], np.isnan(residual))
+        probability[rows] = _smooth_probability(points[:, 2], np.isnan(residual))
         below = np.fmin(residual, 0) / sigma
         misfit[rows] = np.sqrt(np.einsum("ij,ij->i", below, below) / np.count_nonzero(below, axis=1))
         status[rows] = np.where(too_few, _TOO_FEW_POINTS, np.where(sums[:, 5], _OK, _NOT_CONVERGED))
@@ -124,7 +126,7 @@ def _separate(
     return net, baseline, probability, has_signal, activation, misfit, status
 
 
-def _smoothed(gamma: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def _smooth_probability(gamma: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """A Gaussian mean over the measured points, so that one noisy point is no signal."""
     from scipy.ndimage import gaussian_filter1d
 

@@ -15,7 +15,7 @@ from hyperspec.steps.background.fitting import first_state, fit_model, sweep_sam
 from hyperspec.steps.background.groups import Group, smooth_basis, span, window_basis, with_chosen_ranks
 from hyperspec.steps.background.sample import draw_rows, usable_sample, without_gaps
 from hyperspec.steps.background.saved import model_dataset
-from hyperspec.steps.common.second_spectrum import on_axis_of
+from hyperspec.steps.common.second_spectrum import rows_on_same_points
 from hyperspec.steps.registry import step
 from hyperspec.store import learned, settle
 
@@ -159,7 +159,7 @@ def _given_group(ds: xr.Dataset, spectra: xr.DataArray | None, rank: int | None)
     if spectra is None:
         require(rank is None, "basis_rank needs a basis. Give one, or leave basis_rank out.")
         return []
-    rows = on_axis_of(ds, spectra, "basis")
+    rows = rows_on_same_points(ds, spectra, "basis")
     lengths = np.linalg.norm(rows, axis=1)
     require(
         np.isfinite(lengths).all() and lengths.all(),

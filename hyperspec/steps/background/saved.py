@@ -8,6 +8,7 @@ from hyperspec.model import spectral_dim, units_of
 from hyperspec.steps.background.fitting import Fit
 from hyperspec.steps.background.groups import Group
 from hyperspec.steps.background.sample import Sample
+from hyperspec.steps.common.saved_models import mark_model, read_model
 
 COMPONENT = "background_component"
 ITERATION = "background_iteration"
@@ -39,11 +40,9 @@ def model_dataset(signal: xr.DataArray, sample: Sample, groups: list[Group], fit
 
 def background_model(result: xr.Dataset) -> xr.Dataset:
     """The model alone, out of a result of `learn_background`: a few kilobytes to `save` and apply later."""
-    absent = [name for name in _NEEDED if name not in getattr(result, "data_vars", ())]
     require(
-        not absent,
-        f"This is not a background model: it lacks {', '.join(absent)}. Give a result of learn_background.",
+        isinstance(result, xr.Dataset), "This is not a background model. Give a result of learn_background."
     )
-    model = result[[name for name in (*_NEEDED, "objective") if name in result]]
+    model = read_model(result, "background", _NEEDED, optional=("objective",))
     foreign = [name for name, coord in model.coords.items() if not coord.dims]
-    return model.drop_vars(foreign).compute()
+    return mark_model(model.drop_vars(foreign), "background")

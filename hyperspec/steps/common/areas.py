@@ -3,14 +3,15 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from hyperspec.engine import Output, map_spectra
-from hyperspec.errors import require, suggest
+from hyperspec.errors import require
 from hyperspec.kernels import baselines, rows
+from hyperspec.kernels.noise import point_variances
 from hyperspec.model import (
     axis_units,
     signal_of,
@@ -20,29 +21,22 @@ from hyperspec.model import (
 )
 from hyperspec.steps.common.ordering import ascending_axis, kernel_input
 from hyperspec.steps.common.peak_table import product_units
-from hyperspec.steps.common.shares import OTHER, is_finite_number
+from hyperspec.steps.common.shares import OTHER
+from hyperspec.steps.common.sigma import stated_deviations
+from hyperspec.steps.common.windows import reaches_past_axis
 
 OVER_SUBTRACTION_LIMIT = 0.05
 
-_ORDER = 6  # of the differences that give the noise: a line five points wide hardly shows in them
-_POOLED = (10, 40)  # the fewest and most differences that make one point's variance
 _FEWEST_POINTS = 8
 _SHIRLEY_SETTINGS = ((math.nan, math.nan), 200, 1e-8)  # as in `baseline`
 
 
-def window_part(ds: xr.Dataset, window: Any, name: str) -> xr.Dataset:
+def window_part(ds: xr.Dataset, window: tuple[float, float], name: str) -> xr.Dataset:
     """The points of a line's window."""
-    require(
-        isinstance(window, list | tuple | np.ndarray)
-        and len(window) == 2
-        and all(map(is_finite_number, window)),
-        f"The window of {name!r} must be a pair of axis positions, not {window!r}.",
-    )
     indices = window_indices(ds, window, f"The window of {name!r}: window", _FEWEST_POINTS)
     axis, dim = ascending_axis(ds)[0], spectral_dim(ds)
     require(
-        min(window) >= 2 * axis[0] - axis[1] - 0.1 * np.ptp(window)
-        and max(window) <= 2 * axis[-1] - axis[-2] + 0.1 * np.ptp(window),
+        np.isfinite(window).all() and not reaches_past_axis(ds, window),
         f"The window of {name!r}, ({window[0]:g}, {window[1]:g}), reaches well past the data, from "
         f"{axis[0]:g} to {axis[-1]:g}. Part of the line may be missing: move or narrow the window.",
     )
@@ -80,15 +74,9 @@ def net_area(
         1 <= ends <= x.size // 3,
         f"end_points must be from 1 to {x.size // 3} for {name!r}, which has {x.size} points, not {ends}.",
     )
-    require(weights is None or sigma is None, "Give weights or sigma, not both.")
-    extras = []
-    if sigma is not None:
-        require(sigma in part, f"sigma names no variable: {sigma!r}. {suggest(sigma, part.data_vars)}")
-        require(
-            spectral_dim(part) in part[sigma].dims and set(part[sigma].dims) <= set(signal.dims),
-            f"sigma needs the spectral dimension and none that signal lacks, not {part[sigma].dims}.",
-        )
-        extras.append(part[sigma] ** 2)
+    deviations, extras = stated_deviations(part, sigma, weights), []
+    if deviations is not None:
+        extras.append(deviations**2)
     elif weights:  # the counts of a subtracted baseline are gone, but their noise is not
         extras.append((signal + part.get("baseline", 0.0)).clip(min=1))
     outputs = {
@@ -103,7 +91,7 @@ def net_area(
     return map_spectra(measure, signal, *extras, outputs=outputs)
 
 
-def stacked(arrays: Sequence[xr.DataArray], dim: str) -> xr.DataArray:
+def stack_along(arrays: Sequence[xr.DataArray], dim: str) -> xr.DataArray:
     joined = xr.concat(arrays, dim, coords="minimal", compat="override", join="exact")
     return joined.transpose(..., dim)
 
@@ -124,7 +112,7 @@ def _measure(
     clip: bool,
 ) -> tuple[np.ndarray, ...]:
     y, widths = kernel_input(spectra, order), np.convolve(np.diff(x), [0.5, 0.5])
-    noise = _point_variances(y) if variance is None else variance[:, order]
+    noise = point_variances(y) if variance is None else variance[:, order]
     noise = np.maximum(noise, (1e-7 * y) ** 2)  # rounding alone must not make a line significant
     # The straight line passes through the centre of each end's points.
     first, last = x[:ends].mean(), x[-ends:].mean()
@@ -167,12 +155,3 @@ def _shirley_gradient(
     )
     surviving = widths * np.exp(-rate * (x[-1] - x))
     return _less_ends(surviving, rise, ends) / (1 - rate * (surviving * rise).sum(axis=1, keepdims=True))
-
-
-def _point_variances(y: np.ndarray) -> np.ndarray:
-    """Each point's variance from the scatter around it, so that noise may grow on a line as counts do."""
-    squares = np.diff(y, _ORDER) ** 2 / math.comb(2 * _ORDER, _ORDER)
-    pooled = min(int(np.clip(y.shape[1] // 6, *_POOLED)), squares.shape[1])
-    running = np.pad(np.cumsum(squares, axis=1), ((0, 0), (1, 0)))
-    start = np.clip(np.arange(y.shape[1]) - (_ORDER + pooled) // 2, 0, squares.shape[1] - pooled)
-    return (running[:, start + pooled] - running[:, start]) / pooled

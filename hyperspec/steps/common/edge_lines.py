@@ -13,6 +13,7 @@ from hyperspec.model import (
     signal_of,
     window_indices,
 )
+from hyperspec.steps.common.polynomials import scale_window
 from hyperspec.steps.common.windows import fit_window
 
 
@@ -42,37 +43,27 @@ def edge_polynomials(
 ) -> tuple[float, xr.DataArray, xr.DataArray]:
     """An origin, and each spectrum's `pre(E)` and `post(E) - pre(E)` in powers of `E - origin`."""
     origin = float(axis_values(ds)[below].mean())
-    pre_fit = _polynomial(ds, below, pre_degree, origin)
-    post_fit = _polynomial(ds, above, post_degree, origin)
+    pre_fit = _fit_polynomial(ds, below, pre_degree, origin)
+    post_fit = _fit_polynomial(ds, above, post_degree, origin)
     terms = max(pre_degree, post_degree) + 1
-    rise = _padded(post_fit, terms) - _padded(pre_fit, terms)
+    rise = _pad_terms(post_fit, terms) - _pad_terms(pre_fit, terms)
     pre_fit, rise = (checkpoint_for_cube(fit, ds["signal"], "fitting the edge") for fit in (pre_fit, rise))
     return origin, pre_fit, rise
 
 
-def _polynomial(ds: xr.Dataset, indices: np.ndarray, degree: int, origin: float) -> xr.DataArray:
-    """Coefficients of `(E - origin)**term`. The fit runs on -1 to 1, where it is well conditioned."""
-    points = axis_values(ds)[indices]
-    centre, half = (points.max() + points.min()) / 2, np.ptp(points) / 2 or 1.0
-    fit = fit_window(ds, indices, (points - centre) / half, degree)
-    change = change_of_basis((origin - centre) / half, 1 / half, degree)
+def _fit_polynomial(ds: xr.Dataset, indices: np.ndarray, degree: int, origin: float) -> xr.DataArray:
+    """Coefficients of `(E - origin)**term`."""
+    window = scale_window(axis_values(ds)[indices], degree, origin)
+    fit = fit_window(ds, indices, window.position, degree)
     outputs = {"fit": Output(("term",))}
-    changed = map_arrays(functools.partial(_in_basis, change=change), fit, core=("term",), outputs=outputs)
-    return changed["fit"]
+    to_axis = functools.partial(_change_basis, change=window.to_axis)
+    return map_arrays(to_axis, fit, core=("term",), outputs=outputs)["fit"]
 
 
-def change_of_basis(offset: float, slope: float, degree: int) -> np.ndarray:
-    """The matrix that takes coefficients of `(offset + slope * x)**term` to those of `x**term`."""
-    change = np.zeros((degree + 1, degree + 1))
-    for j in range(degree + 1):
-        change[: j + 1, j] = np.polynomial.polynomial.polypow([offset, slope], j)
-    return change
-
-
-def _in_basis(fit: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _change_basis(fit: np.ndarray, change: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.einsum("ij,j...->i...", change, np.moveaxis(fit, -1, 0)), 0, -1)
 
 
-def _padded(fit: xr.DataArray, terms: int) -> xr.DataArray:
+def _pad_terms(fit: xr.DataArray, terms: int) -> xr.DataArray:
     missing = terms - fit.sizes["term"]
     return fit.pad(term=(0, missing), constant_values=0.0) if missing else fit

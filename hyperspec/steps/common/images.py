@@ -1,4 +1,4 @@
-"""What the steps on maps share: finding a map, honouring `valid`, ranges, and refusing an empty choice."""
+"""What the steps on maps share: finding a map, ranges, and refusing an empty choice."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -30,11 +30,6 @@ def named_map(ds: xr.Dataset, name: str, parameter: str) -> xr.DataArray:
         f"ratio_map or band_image. {suggest(name, maps)}",
     )
     return ds[name]
-
-
-def valid_only(ds: xr.Dataset, image: xr.DataArray) -> xr.DataArray:
-    """The image with NaN where the dataset's `valid`, if it has one, is false."""
-    return image.where(ds["valid"].astype(bool)) if "valid" in ds else image
 
 
 def compute_small(arrays: Mapping[str, xr.DataArray], label: str) -> xr.Dataset:

@@ -3,11 +3,19 @@
 import xarray as xr
 
 from hyperspec.errors import require
+from hyperspec.model import find_spectral_dim
+
+_RESERVED = ("signal", "valid", "flat", "dark")  # steps read these by name
 
 
-def require_free_name(ds: xr.Dataset, name: str) -> None:
-    """Refuse a name that a new map cannot have."""
-    require(
-        name and "/" not in name and name not in ("signal", "valid", *ds.coords, *ds.dims),
-        f"name={name!r} is empty, holds a slash or is taken. Give the map another name.",
-    )
+def require_free_name(ds: xr.Dataset, *names: str) -> None:
+    """Refuse a name that is empty or taken. Any other text will do, and may replace an earlier map.
+
+    Spectra and the table of fitted peaks are taken too, since later steps and pictures build on them.
+    """
+    protected_dims = {"peak", find_spectral_dim(ds["signal"]) if "signal" in ds else None}
+    protected = [key for key, variable in ds.data_vars.items() if protected_dims & set(variable.dims)]
+    taken = {*_RESERVED, *ds.coords, *ds.dims, *protected}
+    for name in names:
+        require(name, "name is empty. Give the result a name.")
+        require(name not in taken, f"The name {name!r} is taken. Give the result another name.")

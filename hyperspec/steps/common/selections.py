@@ -2,12 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 
-from hyperspec.errors import require, suggest
+from hyperspec.errors import require
+from hyperspec.steps.common.named_tables import Name, tables_by_name
 
+_CORNERS = "a list of three or more corners, each [x, y]"
+_ROUNDED_PI = 3.2
 _MEASURES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "x": lambda x, _: x,
     "y": lambda _, y: y,
@@ -15,6 +18,26 @@ _MEASURES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "thickness": np.hypot,
     "thickness_quantile": np.hypot,
 }
+
+
+class _Outline(TypedDict, total=False):
+    name: Name
+    polygon: Annotated[Sequence[tuple[float, float]], _CORNERS]
+
+
+class Zone(_Outline, total=False):
+    """A part of the phase map."""
+
+    angle: tuple[float, float]
+    thickness: tuple[float, float]
+    thickness_quantile: tuple[float, float]
+
+
+class Region(_Outline, total=False):
+    """A part of the image, in the units of its coordinates."""
+
+    y: tuple[float, float]
+    x: tuple[float, float]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,50 +67,34 @@ class Selection:
 def parse_selections(
     tables: Sequence[Mapping[str, Any]], noun: str, ranges: Sequence[str]
 ) -> list[Selection]:
-    """Checked selections. `noun` is what messages call one, and `ranges` are the ranges it may have."""
-    require(tables, f"{noun}s is empty. Give at least one {noun}.")
-    selections, keys = [], ("name", "polygon", *ranges)
-    for number, table in enumerate(tables, 1):
-        name = table.get("name", f"{noun} {number}")
-        require(isinstance(name, str) and name, f"the name of {noun} {number} must be text, not {name!r}.")
-        for key in table:
-            require(key in keys, f"the {noun} {name!r} has an unknown key {key!r}. {suggest(key, keys)}")
+    """Selections from `Zone` or `Region` tables. Messages call one a `noun`, and it may have `ranges`."""
+    selections = []
+    for name, table in tables_by_name(tables, noun).items():
+        subject = f"the {noun} {name!r}"
         require(
-            set(table) - {"name"}, f"the {noun} {name!r} chooses nothing. Give it {' or '.join(keys[1:])}."
+            set(table) - {"name"}, f"{subject} chooses nothing. Give it polygon or {' or '.join(ranges)}."
         )
-        polygon = _numbers(table["polygon"]) if "polygon" in table else None
+        polygon = np.array(table["polygon"], float) if "polygon" in table else None
         require(
-            polygon is None
-            or (polygon.shape[1:] == (2,) and len(polygon) >= 3 and np.isfinite(polygon).all()),
-            f"the polygon of the {noun} {name!r} must be a list of three or more corners, each [x, y].",
+            polygon is None or (len(polygon) >= 3 and np.isfinite(polygon).all()),
+            f"polygon of {subject} must be {_CORNERS}.",
         )
-        limits = {}
-        for key in (key for key in ranges if key in table):
-            ends = _numbers(table[key])
-            require(
-                ends.shape == (2,) and not np.isnan(ends).any(),
-                f"{key} of the {noun} {name!r} must be a pair of numbers, not {table[key]!r}.",
-            )
-            require(
-                key != "angle" or np.abs(ends).max() <= 3.2,
-                f"angle of the {noun} {name!r} is in radians, from -pi to pi, not {table[key]!r}.",
-            )
-            require(
-                key != "thickness_quantile" or 0 <= ends.min() <= ends.max() <= 1,
-                f"{key} of the {noun} {name!r} is a share of the pixels, from 0 to 1, not {table[key]!r}.",
-            )
-            limits[key] = (float(ends.min()), float(ends.max()))
+        limits = {key: _range_of(table, key, subject) for key in ranges if key in table}
         selections.append(Selection(name, polygon, limits))
-    names = [selection.name for selection in selections]
-    require(len(set(names)) == len(names), f"each {noun} needs its own name, but they are {names}.")
     return selections
 
 
-def _numbers(value: Any) -> np.ndarray:
-    try:
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        return np.empty(0)
+def _range_of(table: Mapping[str, Any], key: str, subject: str) -> tuple[float, float]:
+    low, high = sorted(table[key])
+    require(
+        key != "angle" or max(-low, high) <= _ROUNDED_PI,
+        f"angle of {subject} is in radians, from -pi to pi, not {table[key]!r}.",
+    )
+    require(
+        key != "thickness_quantile" or 0 <= low <= high <= 1,
+        f"{key} of {subject} is a share of the pixels, from 0 to 1, not {table[key]!r}.",
+    )
+    return low, high
 
 
 def _in_polygon(x: np.ndarray, y: np.ndarray, corners: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,33 +22,13 @@ OTHER = "other_amount"
 """The second dimension of a covariance."""
 
 
-def named_entries(
-    entries: Sequence[Mapping[str, Any]], noun: str, keys: Sequence[str]
-) -> dict[str, Mapping[str, Any]]:
-    """The user's list of phases, lines or states by name, with no key that would be ignored."""
-    require(entries, f"The list of {noun}s is empty. Give a table with {', '.join(keys[:3])} for each.")
-    named: dict[str, Mapping[str, Any]] = {}
-    for number, entry in enumerate(entries, 1):
-        name = entry.get("name")
-        require(isinstance(name, str) and name, f"The {noun} at place {number} needs a name.")
-        require(name not in named, f"Two {noun}s are called {name!r}. Give each its own name.")
-        for key in entry:
-            require(key in keys, f"The {noun} {name!r} has the unknown key {key!r}. {suggest(key, keys)}")
-        named[str(name)] = entry
-    return named
-
-
-def is_finite_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
 def positive_factors(factors: Mapping[str, Any], noun: str, remedy: str) -> np.ndarray:
     """The factors in order. Those that are missing are refused by name, all at once."""
     missing = [repr(name) for name, value in factors.items() if value is None]
     require(not missing, f"There is no {noun} for {', '.join(missing)}. {remedy}")
     for name, value in factors.items():
         require(
-            is_finite_number(value) and value > 0,
+            0 < value < math.inf,
             f"The {noun} of {name!r} must be a number above zero, not {value!r}.",
         )
     return np.array(list(factors.values()), float)
@@ -103,7 +82,7 @@ def standard_errors(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
 
 
-def scaled(
+def divide_by_factors(
     values: np.ndarray, covariance: np.ndarray, factors: np.ndarray, factor_errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each value over its factor, and no less than zero; and their covariance with the factors' errors."""
@@ -112,7 +91,7 @@ def scaled(
     return amounts, covariance / np.outer(factors, factors) + own
 
 
-def propagated(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def propagate_errors(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return standard_errors(jacobian @ covariance @ jacobian.swapaxes(-1, -2))
 
 
@@ -143,12 +122,12 @@ def _shares(
 ) -> tuple[np.ndarray, ...]:
     noise = standard_errors(covariance)
     # Negative values count here, since clipped noise would add up to a signal.
-    clear = values @ (1 / factors) > BLANK_BELOW * propagated(1 / factors[None], covariance)[..., 0]
+    clear = values @ (1 / factors) > BLANK_BELOW * propagate_errors(1 / factors[None], covariance)[..., 0]
     clear |= (values > 2 * BLANK_BELOW * noise).any(axis=-1)  # one vague amount does not make a blank
     status = np.select([~np.isfinite(values + noise).all(axis=-1), clear], [NO_DATA, OK], BLANK)
-    amounts, spread = scaled(values, covariance, factors, errors)
+    amounts, spread = divide_by_factors(values, covariance, factors, errors)
     total = np.where(status == OK, amounts.sum(axis=-1), np.nan)[..., None]
     shares = amounts / total
     jacobian = (np.eye(factors.size) - shares[..., None]) / total[..., None]
-    share_errors = propagated(jacobian, spread)
+    share_errors = propagate_errors(jacobian, spread)
     return values, noise, whole * shares, whole * share_errors, values > DETECTION * noise, status

@@ -1,21 +1,25 @@
 """Means and polynomial fits over spectral windows, summed frame by frame with no turn to spectra."""
 
 import functools
-import math
 
 import numpy as np
 import xarray as xr
 
 from hyperspec.engine import Output, map_arrays, sum_blocks, warn_if_empty
-from hyperspec.kernels.frames import add_moments, finite_sums, solve_moments
+from hyperspec.errors import warn
+from hyperspec.kernels.frames import finite_sums
 from hyperspec.model import (
     Window,
     axis_values,
+    describe_axis,
     float_dtype,
     signal_of,
     spectral_dim,
     window_indices,
 )
+from hyperspec.steps.common.polynomials import moment_count, solve_polynomials, sum_moments
+
+_OVERHANG = 0.1  # of a window's width: limits in round numbers pass the ends of a scan by less
 
 
 def window_mean(ds: xr.Dataset, window: Window, name: str) -> xr.DataArray:
@@ -33,9 +37,9 @@ def fit_window(ds: xr.Dataset, indices: np.ndarray, position: np.ndarray, degree
     part = select_points(signal_of(ds), dim, indices)
     moments = functools.partial(_moments, axis=part.dims.index(dim), degree=degree)
     sums = sum_blocks(
-        moments, part, xr.DataArray(position, dims=dim), over=(dim,), sizes={"sum": 3 * degree + 2}
+        moments, part, xr.DataArray(position, dims=dim), over=(dim,), sizes={"sum": moment_count(degree)}
     )
-    solve = functools.partial(_solve, degree=degree, min_points=max(degree + 1, math.ceil(indices.size / 2)))
+    solve = functools.partial(_solve, degree=degree, points=indices.size)
     outputs = {"fit": Output(("term",), np.float64)}
     fit = map_arrays(solve, sums, core=("sum",), outputs=outputs, sizes={"term": degree + 1})["fit"]
     return fit.transpose("term", ...)
@@ -63,16 +67,12 @@ def points_first(block: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _moments(block: np.ndarray, position: np.ndarray, axis: int, degree: int) -> np.ndarray:
-    values = points_first(block, axis)
-    sums = np.zeros((3 * degree + 2, values.shape[1]))
-    add_moments(values, position.flatten(), degree, sums)
+    sums = sum_moments(points_first(block, axis), position.flatten(), degree)
     return np.moveaxis(sums.reshape(len(sums), *block.shape[:axis], *block.shape[axis + 1 :]), 0, -1)
 
 
-def _solve(sums: np.ndarray, degree: int, min_points: int) -> np.ndarray:
-    planes = points_first(sums, -1)
-    fit = np.empty((degree + 1, planes.shape[1]))
-    solve_moments(planes, degree, min_points, fit)
+def _solve(sums: np.ndarray, degree: int, points: int) -> np.ndarray:
+    fit = solve_polynomials(points_first(sums, -1), degree, points)
     return np.moveaxis(fit.reshape(degree + 1, *sums.shape[:-1]), 0, -1)
 
 
@@ -94,6 +94,26 @@ def window_image(ds: xr.Dataset, window: Window, name: str) -> xr.DataArray:
         f"{name}={describe_window(window)} gives no value{{}}: {frames} blank (all NaN). "
         "Move or widen the window.",
     )
+
+
+def reaches_past_axis(ds: xr.Dataset, window: Window) -> bool:
+    """Whether a good part of a window lies beyond the axis. An infinite end means the end of the axis."""
+    axis = np.unique(axis_values(ds))
+    if np.ndim(window) == 0 or axis.size < 2:
+        return False
+    low, high = np.nan_to_num(np.sort(window), neginf=axis[0], posinf=axis[-1])
+    allowed = _OVERHANG * (high - low)
+    first_step, last_step = np.diff(axis)[[0, -1]]
+    return bool(low < axis[0] - first_step - allowed or high > axis[-1] + last_step + allowed)
+
+
+def warn_if_cut(ds: xr.Dataset, window: Window, subject: str) -> None:
+    """For a band whose area or mean is the result, and so changes if a part of the band is missing."""
+    if reaches_past_axis(ds, window):
+        warn(
+            f"{subject}={describe_window(window)} reaches well past the data, so only a part of it counts: "
+            f"{describe_axis(ds)}. Move or narrow the window."
+        )
 
 
 def describe_window(window: Window) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 from hyperspec.engine import Output, compute, map_spectra, single_threaded_blas, sum_blocks, with_whole_axes
 from hyperspec.errors import require
 from hyperspec.model import flag_attrs, signal_of, spectral_dim
-from hyperspec.steps.common.masks import valid_masks
+from hyperspec.steps.common.masks import valid_mask
 from hyperspec.store import learned, scratch_for_passes, settle
 
 OK, MASKED, MISSING_POINTS = 1, 2, 3
@@ -46,8 +46,7 @@ class Source:
         if signal.chunks is not None:
             whole = [signal.dims.index(spectral_dim(ds))]
             signal = signal.copy(data=with_whole_axes(signal.data, whole, False))
-        valid = next((mask.variable > 0 for mask in valid_masks(ds)), xr.Variable((), True))
-        return cls(signal, xr.DataArray(valid))
+        return cls(signal, xr.DataArray(valid_mask(ds).variable))
 
     @property
     def dim(self) -> str:

@@ -9,9 +9,9 @@ from numpy.polynomial.polynomial import polyval, polyvander
 
 from hyperspec.errors import require
 from hyperspec.kernels.edges import residual_sums
-from hyperspec.kernels.frames import add_moments, solve_moments
 from hyperspec.model import Window, axis_values, window_indices
-from hyperspec.steps.common.edge_lines import change_of_basis, edge_windows
+from hyperspec.steps.common.edge_lines import edge_windows
+from hyperspec.steps.common.polynomials import scale_window, solve_polynomials, sum_moments
 
 _SPARE_POINTS = 2  # beyond those that the pre-edge polynomial uses up
 _MOST_SIGMAS = 25.0
@@ -111,18 +111,11 @@ class EdgeModel:
         self, values: np.ndarray, window: slice, degree: int
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Coefficients, the sums of their residuals, and the fit's variance at the origin for unit noise."""
-        values, axis = values[window], self.axis[window]
-        centre, half = (axis[0] + axis[-1]) / 2, np.ptp(axis) / 2 or 1.0
-        position = (axis - centre) / half  # on -1 to 1 the fit is well conditioned
-        sums, fit = np.zeros((3 * degree + 2, values.shape[1])), np.empty((degree + 1, values.shape[1]))
-        add_moments(values, position, degree, sums)
-        solve_moments(sums, degree, max(degree + 1, math.ceil(axis.size / 2)), fit)
-        weights = polyval(-centre / half, np.linalg.pinv(polyvander(position, degree)))
-        return (
-            change_of_basis(-centre / half, 1 / half, degree) @ fit,
-            residual_sums(values, position, fit),
-            float(weights @ weights),
-        )
+        values = values[window]
+        position, origin, to_axis = scale_window(self.axis[window], degree)
+        fit = solve_polynomials(sum_moments(values, position, degree), degree, position.size)
+        weights = np.asarray(polyval(origin, np.linalg.pinv(polyvander(position, degree))))
+        return to_axis @ fit, residual_sums(values, position, fit), float(weights @ weights)
 
 
 def _student(sigmas: float, freedom: float) -> float:

@@ -18,6 +18,8 @@ from hyperspec.model import (
     window_indices,
     with_labels,
 )
+from hyperspec.steps.arguments import also_accepts
+from hyperspec.steps.common.masks import valid_mask
 from hyperspec.steps.common.windows import select_points
 from hyperspec.steps.edges.edge_fit import EdgeFit, EdgeModel
 from hyperspec.steps.registry import step
@@ -27,7 +29,8 @@ _CLEAR = 5  # times the noise, by which a white line stands above the edge
 _MARGIN = 6  # points of pre and post that a local fit may reach into
 
 
-@step(per_spectrum=True, keeps_signal=True)
+@step(per_spectrum=True, keeps_signal=True, updates=("valid",))
+@also_accepts(pre_edge="pre")
 def mask_edge_jump(
     ds: xr.Dataset,
     pre: Window,
@@ -55,7 +58,7 @@ def mask_edge_jump(
         "snr": Output(units="1", long_name="Edge jump over pre-edge noise"),
         "valid": Output(dtype=bool),
     }
-    found = _mapped(functools.partial(_signal_to_noise, model=model), ds, model, outputs)
+    found = _map_edge_points(functools.partial(_signal_to_noise, model=model), ds, model, outputs)
     reason = (
         f"no pixel has an edge jump of {min_snr:g} times its noise. Check pre and post, or lower min_snr."
     )
@@ -66,6 +69,7 @@ def mask_edge_jump(
 
 
 @step(per_spectrum=True, keeps_signal=True)
+@also_accepts(pre_edge="pre")
 def edge_energy(
     ds: xr.Dataset,
     pre: Window,
@@ -98,13 +102,16 @@ def edge_energy(
     model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
     outputs = {
         "edge_energy": Output((), np.float64, axis_units(ds), f"Edge energy at {level:g} of the jump"),
-        "edge_status": _status("Edge energy status", "no_crossing"),
+        "edge_status": _status_output("Edge energy status", "no_crossing"),
     }
-    func = functools.partial(_edge_energies, model=model, search=_search(ds, model, window), level=level)
-    return ds.assign(_mapped(func, ds, model, outputs))
+    func = functools.partial(
+        _edge_energies, model=model, search=_search_range(ds, model, window), level=level
+    )
+    return ds.assign(_map_edge_points(func, ds, model, outputs))
 
 
 @step(per_spectrum=True, keeps_signal=True)
+@also_accepts(pre_edge="pre")
 def white_line(
     ds: xr.Dataset,
     pre: Window,
@@ -145,19 +152,21 @@ def white_line(
     outputs = {
         "white_line_energy": Output((), np.float64, axis_units(ds), "White-line energy"),
         "white_line_height": height,
-        "white_line_status": _status("White-line status", "no_peak"),
+        "white_line_status": _status_output("White-line status", "no_peak"),
     }
-    func = functools.partial(_white_lines, model=model, search=_search(ds, model, window), width=width or 0.0)
-    return ds.assign(_mapped(func, ds, model, outputs))
+    func = functools.partial(
+        _white_lines, model=model, search=_search_range(ds, model, window), width=width or 0.0
+    )
+    return ds.assign(_map_edge_points(func, ds, model, outputs))
 
 
-def _status(long_name: str, not_found: str) -> Output:
+def _status_output(long_name: str, not_found: str) -> Output:
     return Output(
         (), np.uint8, "1", long_name, flag_attrs("no_edge", not_found, "missing_points", "not_valid")
     )
 
 
-def _search(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None) -> tuple[int, int]:
+def _search_range(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None) -> tuple[int, int]:
     """The first and last of the model's points that are searched."""
     require((np.diff(model.axis) > 0).all(), "the axis holds an energy more than once. Average those frames.")
     if window is None:
@@ -173,7 +182,7 @@ def _search(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None
     return int(inside.argmax()), int(inside.size - 1 - inside[::-1].argmax())
 
 
-def _mapped(
+def _map_edge_points(
     func: functools.partial, ds: xr.Dataset, model: EdgeModel, outputs: dict[str, Output]
 ) -> dict[str, xr.DataArray]:
     """All three steps take the same points, so that they share one turn of frames into spectra."""
@@ -181,14 +190,14 @@ def _mapped(
     signal = select_points(signal_of(ds), dim, model.indices)
     if signal.chunks is not None:
         signal = signal.copy(data=with_whole_axes(signal.data, [signal.dims.index(dim)], True, held=True))
-    return map_spectra(func, signal, ds.get("valid", xr.DataArray(True)), outputs=outputs, contiguous=False)
+    return map_spectra(func, signal, valid_mask(ds), outputs=outputs, contiguous=False)
 
 
 def _signal_to_noise(
     spectra: np.ndarray, valid: np.ndarray, model: EdgeModel
 ) -> tuple[np.ndarray, np.ndarray]:
     fit = model.fit(model.columns(spectra))
-    return fit.jump / fit.pre_edge_noise, fit.has_edge & valid.astype(bool)
+    return fit.jump / fit.pre_edge_noise, fit.has_edge & valid
 
 
 def _near_edge(model: EdgeModel, search: tuple[int, int]) -> tuple[slice, tuple[int, int]]:
@@ -199,7 +208,7 @@ def _near_edge(model: EdgeModel, search: tuple[int, int]) -> tuple[slice, tuple[
 
 
 def _first_status(fit: EdgeFit, valid: np.ndarray) -> np.ndarray:
-    cases = [~valid.astype(bool), np.isnan(fit.jump), ~fit.has_edge]
+    cases = [~valid, np.isnan(fit.jump), ~fit.has_edge]
     return np.select(cases, [_MASKED, edges.MISSING, edges.NO_EDGE], edges.OK).astype(np.uint8)
 
 

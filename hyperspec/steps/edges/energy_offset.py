@@ -6,9 +6,18 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import require
-from hyperspec.model import axis_units, axis_values, signal_of, spectral_dim, window_indices, with_labels
-from hyperspec.steps.common.images import compute_small, valid_only
+from hyperspec.model import (
+    axis_coordinate,
+    axis_units,
+    signal_of,
+    spectral_dim,
+    window_indices,
+    with_labels,
+)
+from hyperspec.steps.common.images import compute_small
+from hyperspec.steps.common.masks import valid_only
 from hyperspec.steps.common.means import whole_spectra
+from hyperspec.steps.common.second_spectrum import positions_in_data_units
 from hyperspec.steps.common.windows import mean_spectrum
 from hyperspec.steps.registry import step
 
@@ -36,20 +45,21 @@ def calibrate_energy(
         The true energy of the standard's `feature`. Or the standard's spectrum on a true axis: the offset is
         then the shift that best lays the one on the other, whatever their scale and linear background.
     window
-        The part of the reference to use, on its measured axis. It must hold one edge or peak.
+        The part of the reference to use, on its measured axis and in the data's units. It must hold one
+        edge or peak.
     feature
         With a number as `known`: "edge", the steepest rise (the default), or "peak", the highest point.
     """
     dim, units = spectral_dim(ds), axis_units(ds)
-    x, y = _spectrum(reference, window, "reference", units)
+    x, y = _mean_of_standard(ds, reference, window, "reference")
     if isinstance(known, xr.Dataset):
         require(feature is None, "feature applies to a number as known. With a spectrum, leave it out.")
-        offset = _best_shift(x, y, *_spectrum(known, None, "known", units))
+        offset = _best_shift(x, y, *_mean_of_standard(ds, known, None, "known"))
     else:
         require(np.isfinite(known), "known must be finite.")
         if feature != "peak":
             x, y = (x[1:] + x[:-1]) / 2, np.diff(y) / np.diff(x)
-        offset = known - _top(x, y, feature or "edge")
+        offset = known - _top_position(x, y, feature or "edge")
     # Flats that have an axis of their own were measured with the same error.
     axes = [name for name in (dim, f"flat_{dim}", f"dark_{dim}") if name in ds.dims]
     shifted = ds.assign_coords(
@@ -58,28 +68,26 @@ def calibrate_energy(
     return shifted.assign(energy_offset=with_labels(xr.DataArray(offset), units, "Offset added to the axis"))
 
 
-def _spectrum(
-    ds: xr.Dataset, window: tuple[float, float] | None, name: str, units: str
+def _mean_of_standard(
+    ds: xr.Dataset, standard: xr.Dataset, window: tuple[float, float] | None, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The finite points of a mean spectrum, ascending."""
-    signal = signal_of(ds)
-    require("flat" not in ds, f"{name} is a raw stack. Run absorbance on it first.")
-    require(
-        axis_units(ds) in (units, "1"), f"{name} has its axis in {axis_units(ds)}, and the data in {units}."
-    )
+    """The finite points of the standard's mean spectrum, ascending and in the units of the data's axis."""
+    require("flat" not in standard, f"{name} is a raw stack. Run absorbance on it first.")
+    dim = spectral_dim(standard)
+    positions = positions_in_data_units(ds, signal_of(standard), dim, name, any_name=True)
+    standard = standard.assign_coords({dim: axis_coordinate(dim, positions, axis_units(ds))})
+    signal = signal_of(standard)
     if {"y", "x"} <= set(signal.dims):
         signal = signal.where(whole_spectra(signal))
-    indices = slice(None) if window is None else window_indices(ds, window, min_points=5)
-    mean = compute_small(
-        {"mean": mean_spectrum(valid_only(ds, signal), spectral_dim(ds))}, f"averaging {name}"
-    )
-    x, y = axis_values(ds)[indices], mean["mean"].values[indices]
+    indices = slice(None) if window is None else window_indices(standard, window, min_points=5)
+    mean = compute_small({"mean": mean_spectrum(valid_only(standard, signal), dim)}, f"averaging {name}")
+    x, y = positions[indices], mean["mean"].values[indices]
     points, which = np.unique(x[np.isfinite(y)], return_inverse=True)
     require(points.size >= 5, f"{name} has {points.size} valid points, and needs 5 or more.")
     return points, np.bincount(which, y[np.isfinite(y)]) / np.bincount(which)
 
 
-def _top(x: np.ndarray, y: np.ndarray, feature: str) -> float:
+def _top_position(x: np.ndarray, y: np.ndarray, feature: str) -> float:
     """The vertex of a parabola through the highest point and its neighbours in the top fifth."""
     top = int(y.argmax())
     require(

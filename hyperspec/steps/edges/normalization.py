@@ -19,12 +19,14 @@ from hyperspec.model import (
     window_indices,
     with_labels,
 )
+from hyperspec.steps.arguments import also_accepts
 from hyperspec.steps.common.edge_lines import edge_polynomials, edge_windows, warn_if_raw
 from hyperspec.steps.common.windows import mean_spectrum, points_first, select_points
 from hyperspec.steps.registry import step
 
 
 @step(per_spectrum=lambda arguments: arguments.get("e0") is not None)
+@also_accepts(pre_edge="pre")
 def normalize_edge(
     ds: xr.Dataset,
     pre: Window,

@@ -8,9 +8,11 @@ import xarray as xr
 
 from hyperspec.errors import require, suggest
 from hyperspec.model import Window, float_dtype, signal_of, units_of, with_labels
-from hyperspec.steps.common.images import named_map, valid_only, value_range
+from hyperspec.steps.arguments import also_accepts
+from hyperspec.steps.common.images import named_map, value_range
+from hyperspec.steps.common.masks import valid_only
 from hyperspec.steps.common.names import require_free_name
-from hyperspec.steps.common.windows import describe_window, window_image
+from hyperspec.steps.common.windows import describe_window, warn_if_cut, window_image
 from hyperspec.steps.registry import step
 
 _COLORS = {
@@ -25,12 +27,15 @@ _COLORS = {
 
 
 @step(per_spectrum=True, keeps_signal=True)
+@also_accepts(at="window", pre="pre_edge")
 def band_image(
     ds: xr.Dataset, window: Window, pre_edge: Window | None = None, name: str = "band"
 ) -> xr.Dataset:
     """Add the mean absorbance in `window`, less that in `pre_edge` if given, as `name`. It is not masked."""
     require_free_name(ds, name)
-    return ds.assign({name: band(ds, window, pre_edge, "window")})
+    image = band(ds, window, pre_edge, "window")
+    warn_if_cut(ds, window, "band_image: window")
+    return ds.assign({name: image})
 
 
 def band(ds: xr.Dataset, window: Window, pre_edge: Window | None, parameter: str) -> xr.DataArray:

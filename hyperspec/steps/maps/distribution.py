@@ -14,9 +14,9 @@ from hyperspec.steps.common.images import (
     named_map,
     no_pixels,
     require_pixels,
-    valid_only,
     value_range,
 )
+from hyperspec.steps.common.masks import valid_only
 from hyperspec.steps.registry import step
 
 _STATISTICS = {"mean": "Mean", "median": "Median", "std": "Standard deviation", "skewness": "Skewness"}

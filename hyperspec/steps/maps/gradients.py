@@ -7,7 +7,8 @@ import xarray as xr
 
 from hyperspec.errors import require
 from hyperspec.model import units_of, with_labels
-from hyperspec.steps.common.images import named_map, no_pixels, require_pixels, valid_only
+from hyperspec.steps.common.images import named_map, no_pixels, require_pixels
+from hyperspec.steps.common.masks import valid_only
 from hyperspec.steps.common.means import count_labels, label_means
 from hyperspec.steps.maps.segmentation import pixel_size
 from hyperspec.steps.registry import step

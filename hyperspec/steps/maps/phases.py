@@ -1,8 +1,7 @@
 """The phase map of Sorrentino et al., Appl. Sci. 11, 2791 (2021), and mean spectra of zones and regions."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ import xarray as xr
 from hyperspec.engine import Output, checkpoint, map_frames
 from hyperspec.errors import require
 from hyperspec.model import FRAME_DIMS, Window, require_frames, signal_of, with_labels
+from hyperspec.steps.arguments import also_accepts
 from hyperspec.steps.common.edge_lines import warn_if_raw
 from hyperspec.steps.common.images import (
     EMPTY_MASK,
@@ -17,11 +17,12 @@ from hyperspec.steps.common.images import (
     named_map,
     no_pixels,
     require_pixels,
-    valid_only,
     value_range,
 )
+from hyperspec.steps.common.masks import valid_mask, valid_only
 from hyperspec.steps.common.means import count_labels, edge_of, mean_spectra, whole_spectra
-from hyperspec.steps.common.selections import Selection, parse_selections
+from hyperspec.steps.common.regions import selected_pixels
+from hyperspec.steps.common.selections import Region, Selection, Zone, parse_selections
 from hyperspec.steps.maps.bands import band
 from hyperspec.steps.registry import step
 
@@ -29,6 +30,7 @@ _BINS = ("phase_y_bin", "phase_x_bin")
 
 
 @step(keeps_signal=True)
+@also_accepts(pre="pre_edge")
 def phase_map(
     ds: xr.Dataset,
     x: Window | str,
@@ -98,9 +100,10 @@ def phase_map(
 
 
 @step(keeps_signal=True)
+@also_accepts(pre_edge="pre")
 def select_zones(
     ds: xr.Dataset,
-    zones: list[Mapping[str, Any]],
+    zones: list[Zone],
     pre: Window | None = None,
     post: Window | None = None,
     *,
@@ -129,7 +132,7 @@ def select_zones(
     require("phase_x" in ds and "phase_y" in ds, "there is no phase map to choose on. Run phase_map first.")
     require_frames(ds, "A zone")
     edge = edge_of(ds, pre, post, mode, e0, pre_degree, post_degree)
-    usable = _usable(ds)
+    usable = _usable_pixels(ds)
     func = functools.partial(_first_holding, selections=selections)
     across = ds["phase_x"].where(usable)
     labels = map_frames(func, across, ds["phase_y"], outputs={"label": Output(FRAME_DIMS, np.int16)})["label"]
@@ -148,9 +151,10 @@ def select_zones(
 
 
 @step(keeps_signal=True)
+@also_accepts(pre_edge="pre")
 def region_means(
     ds: xr.Dataset,
-    regions: list[Mapping[str, Any]] | None = None,
+    regions: list[Region] | None = None,
     pre: Window | None = None,
     post: Window | None = None,
     *,
@@ -176,16 +180,9 @@ def region_means(
         [Selection("all", None, {})] if regions is None else parse_selections(regions, "region", FRAME_DIMS)
     )
     edge = edge_of(ds, pre, post, mode, e0, pre_degree, post_degree)
-    y, x = np.meshgrid(ds["y"].values, ds["x"].values, indexing="ij")
-    usable, parts = _usable(ds), []
+    usable, parts = _usable_pixels(ds), []
     for selection in selections:
-        inside = selection.holds(x, y)
-        require(
-            inside.any(),
-            f"the region {selection.name!r} holds no pixel: the frames have y from {y.min():g} to "
-            f"{y.max():g} and x from {x.min():g} to {x.max():g}.",
-        )
-        labels = usable & xr.Variable(FRAME_DIMS, inside)
+        labels = usable & selected_pixels(ds, selection, f"the region {selection.name!r}").variable
         reason = f"the region {selection.name!r} is empty: it has no valid pixel with a whole spectrum."
         pixels = require_pixels(count_labels(labels, "region", 1), [reason])
         parts.append({"region_pixels": pixels, **mean_spectra(ds, labels, "region", 1, edge)})
@@ -195,11 +192,11 @@ def region_means(
     return _with_entries(ds, "region", selections).assign(joined)
 
 
-def _usable(ds: xr.Dataset) -> xr.DataArray:
+def _usable_pixels(ds: xr.Dataset) -> xr.DataArray:
     whole = whole_spectra(signal_of(ds))
     if "valid" not in ds:
         return whole
-    valid = ds["valid"].astype(bool)
+    valid = valid_mask(ds)
     found = checkpoint(require_pixels(valid.sum(), [EMPTY_MASK]), "masking")
     return checkpoint(whole & valid & (found > 0), "masking")  # an empty mask is reported before its zones
 

@@ -5,13 +5,15 @@ import xarray as xr
 
 from hyperspec.engine import warn_if_empty
 from hyperspec.model import Window, float_dtype, signal_of, with_labels
+from hyperspec.steps.arguments import also_accepts
 from hyperspec.steps.common.edge_lines import warn_if_raw
 from hyperspec.steps.common.names import require_free_name
-from hyperspec.steps.common.windows import describe_window, window_image
+from hyperspec.steps.common.windows import describe_window, warn_if_cut, window_image
 from hyperspec.steps.registry import step
 
 
 @step(per_spectrum=True, keeps_signal=True)
+@also_accepts(window="at")
 def mask_valid(ds: xr.Dataset, at: Window, limits: tuple[float, float]) -> xr.Dataset:
     """Add `valid`: true where the absorbance is high enough to be sample and low enough to be trusted.
 
@@ -33,6 +35,7 @@ def mask_valid(ds: xr.Dataset, at: Window, limits: tuple[float, float]) -> xr.Da
 
 
 @step(per_spectrum=True, keeps_signal=True)
+@also_accepts(pre="pre_edge")
 def ratio_map(
     ds: xr.Dataset,
     numerator: Window,
@@ -56,6 +59,8 @@ def ratio_map(
     require_free_name(ds, name)
     warn_if_raw(ds, "ratio_map")
     top, bottom = window_image(ds, numerator, "numerator"), window_image(ds, denominator, "denominator")
+    warn_if_cut(ds, numerator, "ratio_map: numerator")
+    warn_if_cut(ds, denominator, "ratio_map: denominator")
     if pre_edge is not None:
         level = window_image(ds, pre_edge, "pre_edge")
         top, bottom = top - level, bottom - level

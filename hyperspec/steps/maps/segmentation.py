@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from hyperspec.errors import require
+from hyperspec.errors import require, warn
 from hyperspec.model import FRAME_DIMS, Window, require_frames, units_of, with_labels
+from hyperspec.steps.arguments import also_accepts
 from hyperspec.steps.common.images import compute_small, named_map
 from hyperspec.steps.maps.bands import band
 from hyperspec.steps.registry import step
@@ -14,6 +15,7 @@ _THRESHOLD_SHARE = 0.1  # of the way from the background to the thickest part
 
 
 @step(keeps_signal=True, learns=True)
+@also_accepts(window="at")
 def find_particles(
     ds: xr.Dataset,
     at: Window | str,
@@ -52,6 +54,11 @@ def find_particles(
     image = named_map(ds, at, "at") if isinstance(at, str) else band(ds, at, None, "at")
     if across in image.dims:
         image = image.sum(across, keep_attrs=True) / image.count(across).where(lambda count: count > 0)
+    # On a series, any other name is how a user keeps the stacks apart.
+    elif across != "time" and "time" not in image.dims:
+        warn(
+            f"find_particles: across={across!r} is ignored, since the image has the dimensions {image.dims}."
+        )
     image = image.transpose(..., *FRAME_DIMS)
     bare = {"image": xr.DataArray(image.data, dims=image.dims)}
     image = image.copy(
@@ -79,9 +86,11 @@ def find_particles(
         "x": (units, "Centre along x"),
         "at_border": ("1", "Cut by the border"),
     }
-    for key, described in columns.items():
+    for key, labels_of_column in columns.items():
         values = np.reshape([table[key] for table in tables], (*image.shape[:-2], count))
-        ds[f"particle_{key}"] = with_labels(xr.DataArray(values, dims=(*stacks, "particle")), *described)
+        ds[f"particle_{key}"] = with_labels(
+            xr.DataArray(values, dims=(*stacks, "particle")), *labels_of_column
+        )
     return ds.assign_coords(particle=("particle", np.arange(1, count + 1), {"long_name": "Particle"})).assign(
         particle_label=with_labels(
             image.copy(data=labels.reshape(image.shape)), "1", "Particle", threshold=level
@@ -127,10 +136,10 @@ def _segment(
     unseen = patches == patches[0, 0]
     nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     inside = (np.pad(image, 1)[tuple(nearest)] > threshold) & ~unseen
-    inside |= ~unseen & ~inside & (_by_size(ndimage.label(~inside)[0], min_pixels) == 0)
-    labels = _by_size(ndimage.label(inside)[0], min_pixels)
+    inside |= ~unseen & ~inside & (_number_by_size(ndimage.label(~inside)[0], min_pixels) == 0)
+    labels = _number_by_size(ndimage.label(inside)[0], min_pixels)
     if neck and labels.any():
-        labels = _by_size(_parted(labels, neck), 1)
+        labels = _number_by_size(_part_at_necks(labels, neck), 1)
     outside = (labels == 0) & ~unseen
     # The surface runs between two pixels, half a step nearer than the centre of the outer one.
     to_outside = ndimage.distance_transform_edt(~outside, spacing) if outside.any() else np.inf
@@ -139,7 +148,7 @@ def _segment(
     return labels[1:-1, 1:-1], distance[1:-1, 1:-1], ndimage.binary_dilation(unseen)[1:-1, 1:-1]
 
 
-def _by_size(labels: np.ndarray, min_pixels: int) -> np.ndarray:
+def _number_by_size(labels: np.ndarray, min_pixels: int) -> np.ndarray:
     """The labels renumbered from the largest, without the small ones."""
     sizes = np.bincount(labels.ravel())[1:]
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= min_pixels)]
@@ -148,7 +157,7 @@ def _by_size(labels: np.ndarray, min_pixels: int) -> np.ndarray:
     return numbers[labels]
 
 
-def _parted(labels: np.ndarray, neck: float) -> np.ndarray:
+def _part_at_necks(labels: np.ndarray, neck: float) -> np.ndarray:
     """Shrink each cluster until its necks break, and give each of its pixels to the nearest core."""
     from scipy import ndimage
 

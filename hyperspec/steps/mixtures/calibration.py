@@ -17,7 +17,13 @@ from hyperspec.steps.mixtures.factors import Factors, fit_factors, require_linke
 from hyperspec.steps.mixtures.quantification import response_of
 from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis, listed
 from hyperspec.steps.mixtures.standards import Standards, flat_spectra, standards, with_names
-from hyperspec.steps.mixtures.stored import MIXTURE, Described, described, marked, with_origin
+from hyperspec.steps.mixtures.stored import (
+    MIXTURE,
+    VariableTable,
+    finish_calibration,
+    label_variables,
+    with_origin,
+)
 from hyperspec.steps.mixtures.unmixing import NO_POLYNOMIAL, NUISANCE, model_dataset
 
 Limits = float | tuple[float, float]
@@ -97,7 +103,7 @@ def calibrate_mixture(
         "Degree of the polynomial, or -1",
     )
     model.coords["other_compound"] = model[COMPOUND].values
-    calibration = marked(model.assign(described(variables)), ds, "cls")
+    calibration = finish_calibration(model.assign(label_variables(variables)), ds, "cls")
     calibration = _with_parity(calibration, design, spectra[good])
     return with_origin(calibration, ds, "calibrate_mixture", options | {"fractions": known.names})
 
@@ -109,7 +115,7 @@ def _places(names: list[Any], library: list[Any], role: str) -> np.ndarray:
     return np.array([known.index(str(name)) for name in names], int)
 
 
-def _factor_variables(factors: Factors, calibrated: np.ndarray, count: int) -> Described:
+def _factor_variables(factors: Factors, calibrated: np.ndarray, count: int) -> VariableTable:
     k, covariance = np.full(count, np.nan), np.zeros((count, count))
     k[calibrated], covariance[np.ix_(calibrated, calibrated)] = factors.k, factors.log_covariance
     return {
@@ -138,7 +144,7 @@ def _limit_variables(
     names: list[Any],
     minor: Minor,
     fixed: dict[int, np.ndarray],
-) -> Described:
+) -> VariableTable:
     variables: dict[str, Any] = {}
     if minor == "leave_one_out":
         contribution = rules.contributions(design, spectra, fit)
@@ -154,7 +160,7 @@ def _limit_variables(
     }
 
 
-def _misfit_variables(fit: Fit, points: int) -> Described:
+def _misfit_variables(fit: Fit, points: int) -> VariableTable:
     """What residuals look like when no compound is missing."""
     misfit = max(_MISFIT_MARGIN * np.quantile(fit[1][MISFIT], 0.75), _SMALLEST_MISFIT)
     usual = np.clip(np.median(fit[1][CORRELATION]), 0, 0.9)
@@ -169,7 +175,7 @@ def _misfit_variables(fit: Fit, points: int) -> Described:
     }
 
 
-def _line_variables(factors: Factors, known: Standards) -> Described:
+def _line_variables(factors: Factors, known: Standards) -> VariableTable:
     """The points of the calibration lines: for each pair, fraction ratio = slope * weight ratio."""
     lines = []
     for i, j in itertools.combinations(range(len(known.names)), 2):
@@ -196,4 +202,4 @@ def _with_parity(calibration: xr.Dataset, design: Design, spectra: np.ndarray) -
             f"The calibration misses its own mixtures by {np.nanmean(misses):.2f} on average, most for "
             f"{listed(worst)}. Check that fractions match the spectra, and the references their names."
         )
-    return calibration.assign(described({"fraction": ((MIXTURE, COMPOUND), fitted, "Fitted fraction")}))
+    return calibration.assign(label_variables({"fraction": ((MIXTURE, COMPOUND), fitted, "Fitted fraction")}))

@@ -9,11 +9,12 @@ import xarray as xr
 
 from hyperspec.errors import require
 from hyperspec.model import as_dataset
+from hyperspec.steps.common.saved_models import kind_of
 from hyperspec.steps.mixtures.pls import quantify_pls
 from hyperspec.steps.mixtures.quantification import quantify_mixture
 from hyperspec.steps.mixtures.references import COMPOUND, listed
 from hyperspec.steps.mixtures.standards import group_numbers, in_use, layout_of, standards
-from hyperspec.steps.mixtures.stored import MIXTURE, described
+from hyperspec.steps.mixtures.stored import MIXTURE, label_variables
 from hyperspec.steps.mixtures.unmixing import labels
 
 MODEL = "model"
@@ -52,7 +53,7 @@ def compare_mixture_models(
     )
     known, used = standards(ds, fractions, samples), in_use(ds)
     group = np.zeros(used.size, int) if groups is None else group_numbers(ds, groups, "groups")
-    found = [_fractions(ds, calibration) for calibration in calibrations.values()]
+    found = [_fraction_table(ds, calibration) for calibration in calibrations.values()]
     names = list(dict.fromkeys([*map(str, known.names), *(name for table in found for name in table)]))
     for model, table in zip(calibrations, found, strict=True):
         absent = [name for name in known.names if str(name) not in table]
@@ -87,16 +88,18 @@ def compare_mixture_models(
     }
     variables = {name: (tuple(map(str, a.dims)), a.values, text) for name, (a, text) in results.items()}
     coords = {MODEL: labels(list(calibrations)), COMPOUND: labels(names), MIXTURE: np.flatnonzero(used)}
-    return xr.Dataset(described(variables), coords | {"compound_count": by_count["compound_count"].values})
+    return xr.Dataset(
+        label_variables(variables), coords | {"compound_count": by_count["compound_count"].values}
+    )
 
 
-def _fractions(ds: xr.Dataset, calibration: Any) -> pd.DataFrame:
+def _fraction_table(ds: xr.Dataset, calibration: Any) -> pd.DataFrame:
     """A row for each spectrum, and a column for each calibrated compound."""
     if not isinstance(calibration, xr.Dataset):
         from hyperspec.io import open_dataset
 
         calibration = open_dataset(calibration)
-    quantify = quantify_pls if calibration.attrs.get("calibration_model") == "pls" else quantify_mixture
+    quantify = quantify_pls if kind_of(calibration) == "pls" else quantify_mixture
     fraction = quantify(ds[[name for name in ("signal", "valid") if name in ds]], calibration)[
         "fraction"
     ].transpose(*layout_of(ds).dims, COMPOUND)
@@ -108,10 +111,10 @@ def _fractions(ds: xr.Dataset, calibration: Any) -> pd.DataFrame:
 
 def _repeatability(fractions: np.ndarray, samples: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
     by_group = pd.DataFrame(fractions).groupby([samples, groups])
-    return _pooled(by_group), _pooled(by_group.mean().groupby(level=0))
+    return _pooled_deviation(by_group), _pooled_deviation(by_group.mean().groupby(level=0))
 
 
-def _pooled(grouped: Any) -> float:
+def _pooled_deviation(grouped: Any) -> float:
     freedom = (grouped.count() - 1).clip(lower=0).values
     return (
         float(np.sqrt(np.nansum(grouped.var().values * freedom) / freedom.sum())) if freedom.any() else np.nan

@@ -5,7 +5,8 @@ import xarray as xr
 
 from hyperspec.engine import Output, map_arrays
 from hyperspec.errors import require, suggest
-from hyperspec.model import axis_values, describe_axis, signal_of, spectral_dim
+from hyperspec.model import describe_axis, signal_of, spectral_dim
+from hyperspec.steps.common.second_spectrum import matching_order
 from hyperspec.steps.registry import step
 
 _FIRST, _SECOND = "first repeat", "second repeat"
@@ -33,7 +34,7 @@ def serds(
     """
     axis = spectral_dim(ds)
     if shifted is None:
-        first, second, along = _split(ds, dim)
+        first, second, along = _split_excitations(ds, dim)
     else:
         require(dim == "excitation", "Give shifted or dim, not both.")
         first, second, along = signal_of(ds), _on_same_axis(ds, shifted), None
@@ -62,7 +63,7 @@ def serds(
     return ds.drop_vars(stale).drop_dims(averaged, errors="ignore").assign(signal=difference)
 
 
-def _split(ds: xr.Dataset, dim: str) -> tuple[xr.DataArray, xr.DataArray, str | None]:
+def _split_excitations(ds: xr.Dataset, dim: str) -> tuple[xr.DataArray, xr.DataArray, str | None]:
     """The two sets, and the dimension along which each still has several frames."""
     signal = signal_of(ds)
     require(
@@ -78,17 +79,16 @@ def _split(ds: xr.Dataset, dim: str) -> tuple[xr.DataArray, xr.DataArray, str | 
 
 
 def _on_same_axis(ds: xr.Dataset, shifted: xr.Dataset) -> xr.DataArray:
-    axis, own, signal = axis_values(ds), axis_values(shifted), signal_of(shifted)
-    if (own[-1] - own[0]) * (axis[-1] - axis[0]) < 0:
-        own, signal = own[::-1], signal.isel({spectral_dim(shifted): slice(None, None, -1)})
+    signal = signal_of(shifted)
+    order = matching_order(ds, signal, "shifted")
     require(
-        spectral_dim(ds) == spectral_dim(shifted)
-        and own.size == axis.size
-        and np.abs(own - axis).max() <= 0.01 * np.ptp(axis) / axis.size,
+        order is not None,
         f"Both sets must be on the detector's axis. In the data, {describe_axis(ds)}; in shifted, "
         f"{describe_axis(shifted)}. Use convert_axis to bring each back to wavelength.",
     )
-    return signal
+    dim, own = spectral_dim(ds), spectral_dim(signal)
+    turned = signal.isel({own: order}).drop_vars(own, errors="ignore")
+    return turned if own == dim else turned.rename({own: dim})
 
 
 def _as_repeats(signal: xr.DataArray, dims: list[str], name: str) -> xr.DataArray:

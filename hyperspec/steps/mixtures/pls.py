@@ -10,11 +10,18 @@ from hyperspec.engine import Output
 from hyperspec.errors import require, warn
 from hyperspec.kernels import nonnegative
 from hyperspec.model import as_dataset, axis_values, spectral_dim
-from hyperspec.steps.arguments import check_arguments
+from hyperspec.steps.arguments import also_accepts, check_arguments
+from hyperspec.steps.common.second_spectrum import rows_on_same_points
 from hyperspec.steps.mixtures.design import orthonormal, polynomials, significance
 from hyperspec.steps.mixtures.references import COMPOUND, References, library_on_axis, listed
 from hyperspec.steps.mixtures.standards import flat_spectra, standards
-from hyperspec.steps.mixtures.stored import MIXTURE, checked_calibration, described, marked, with_origin
+from hyperspec.steps.mixtures.stored import (
+    MIXTURE,
+    checked_calibration,
+    finish_calibration,
+    label_variables,
+    with_origin,
+)
 from hyperspec.steps.mixtures.unmixing import NUISANCE, STATUS, labels, map_fit, without_fit
 from hyperspec.steps.registry import step
 
@@ -23,6 +30,7 @@ _GOOD_ENOUGH = 1.02  # of the lowest cross-validated error: further components m
 _NEEDED = ("signal", "coefficient", "intercept", "background_basis", "cv_stderr")
 
 
+@also_accepts(n_components="components")
 def calibrate_pls(
     ds: xr.Dataset | xr.DataArray,
     fractions: Any,
@@ -62,7 +70,7 @@ def calibrate_pls(
     spectra = flat_spectra(ds)
     points = np.isfinite(spectra).any(axis=0)
     basis = orthonormal(background[:, points])
-    x = _prepared(spectra[:, points], basis)
+    x = _unit_area_without_background(spectra[:, points], basis)
     good = np.isfinite(x).all(axis=1) & points.any()
     if lost := int((~good & np.isfinite(spectra).any(axis=1)).sum()):
         warn(f"{lost} of {len(x)} calibration spectra are empty or have NaN points, and are left out.")
@@ -81,7 +89,7 @@ def calibrate_pls(
     predicted = np.empty((most, *y.shape))
     for held in (fold == number for number in np.unique(fold)):
         coefficients, intercepts = _regressions(x[~held], y[~held], most)
-        predicted[:, held] = _closed(x[held] @ coefficients + intercepts[:, None])
+        predicted[:, held] = _as_fractions(x[held] @ coefficients + intercepts[:, None])
     errors = np.sqrt(np.mean((predicted - y) ** 2, axis=1))
     overall = np.sqrt(np.mean(errors**2, axis=1))
     components = components or int(np.argmax(overall <= _GOOD_ENOUGH * overall.min() + 1e-9)) + 1
@@ -106,7 +114,7 @@ def calibrate_pls(
         "fraction": ((MIXTURE, COMPOUND), predicted[components - 1], "Cross-validated fraction"),
     }
     coords = {COMPOUND: labels(known.names), "component_count": np.arange(1, most + 1)}
-    calibration = marked(xr.Dataset(described(variables), coords), ds, "pls")
+    calibration = finish_calibration(xr.Dataset(label_variables(variables), coords), ds, "pls")
     return with_origin(calibration, ds, "calibrate_pls", options | {"fractions": known.names})
 
 
@@ -118,16 +126,10 @@ def quantify_pls(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     `fraction_stderr` is the calibration's cross-validated RMSE, and holds only for samples like those. A
     spectrum that is blank or has NaN points gets NaN.
     """
-    from hyperspec.steps.common.second_spectrum import on_axis_of
-
     calibration = checked_calibration(calibration, ds, "pls", _NEEDED)
-    dim, own = spectral_dim(ds), spectral_dim(calibration)
-    if dim != own and "channel" in (dim, own):  # a text file does not say what its axis is
-        calibration = calibration.rename({own: dim})
-        calibration[dim].attrs = ds[dim].attrs
-    marks = {"spectral_dim": dim if dim in calibration.dims else own}
+    marks = {"spectral_dim": spectral_dim(calibration)}
     spectra, coefficients, basis = (
-        on_axis_of(ds, calibration[name].assign_attrs(marks), "calibration")
+        rows_on_same_points(ds, calibration[name].assign_attrs(marks), "calibration")
         for name in ("signal", "coefficient", "background_basis")
     )
     points = np.isfinite(coefficients[0])
@@ -153,14 +155,14 @@ def quantify_pls(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _prepared(spectra: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _unit_area_without_background(spectra: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Without background and of unit area. NaN where no more than rounding is left."""
     rest = spectra - spectra @ basis.T @ basis
     area = np.abs(rest).sum(axis=1, keepdims=True)
     return rest / np.where(area > 1e-6 * np.abs(spectra).sum(axis=1, keepdims=True), area, np.nan)
 
 
-def _closed(predicted: np.ndarray) -> np.ndarray:
+def _as_fractions(predicted: np.ndarray) -> np.ndarray:
     positive = np.maximum(predicted, 0)
     return positive / positive.sum(axis=-1, keepdims=True)
 
@@ -200,15 +202,15 @@ def _predict_block(
     stderr: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     spectra = spectra[:, points]
-    x = _prepared(spectra, basis)
+    x = _unit_area_without_background(spectra, basis)
     # Scaled to unit area, noise would be given the mean composition of the calibration.
     explained, freedom = ((x @ span.T) ** 2).sum(axis=1), max(x.shape[1] - len(span) - len(basis), 1)
     seen = explained > significance(len(span), freedom) * ((x**2).sum(axis=1) - explained) / freedom
-    masked = np.zeros(len(x), bool) if valid is None else ~(valid > 0)
+    masked = np.zeros(len(x), bool) if valid is None else ~valid
     status = np.select(
         [masked, ~np.isfinite(spectra).all(axis=1), ~seen],
         [nonnegative.MASKED, nonnegative.NO_DATA, nonnegative.NO_SIGNAL],
         nonnegative.OK,
     )
     shown = np.where(status == nonnegative.OK, 1, np.nan)[:, None]
-    return _closed(x @ coefficients + intercept) * shown, stderr * shown, status
+    return _as_fractions(x @ coefficients + intercept) * shown, stderr * shown, status

@@ -29,7 +29,7 @@ _NEEDED = (
 def quantify_mixture(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     """The composition of each spectrum, by classical least squares and a result of `calibrate_mixture`.
 
-    Adds `fraction`, `fraction_stderr` and `detected` on `compound`, and the `weight` and `residual` of
+    Adds `fraction`, `fraction_stderr` and `detected` on `compound`, and the `weight` and residual of
     `unmix`. The standard error covers noise, the error of `k`, and the scatter of the calibration mixtures. A
     compound that is not calibrated has a weight but no fraction. `missing_compound` marks spectra whose
     residual has more structure (`misfit`) than those of the calibration. A blank spectrum has NaN fractions,

@@ -13,13 +13,13 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require
 from hyperspec.model import axis_values, signal_of, spectral_dim, units_of
 from hyperspec.provenance import is_url
+from hyperspec.steps.common.second_spectrum import positions_in_data_units
 
 COMPOUND = "compound"
 
 # With `str` and `Path` here a path arrives unopened, so that each file of a folder keeps its grid and name.
 References = xr.Dataset | str | Path | Sequence[Any] | Mapping[str, Any]
 
-_SAME_AXIS = {"raman_shift", "wavenumber"}
 _END_SLACK = 0.1  # steps by which the data may pass the end of a reference, as rounding in a file does
 _WIDEST_GAP = 0.05  # share of the data's range that may be bridged where a reference is NaN
 
@@ -46,12 +46,14 @@ def library_on_axis(ds: xr.Dataset, source: Any, role: str) -> Library:
     names = [name for name, _ in spectra]
     twice = [name for name, count in Counter(names).items() if count > 1]
     require(not twice, f"{role} has several spectra called {listed(twice)}. Give each its own name.")
-    rows, problems, dim, axis = [], [], spectral_dim(ds), axis_values(ds)
+    rows, problems, axis = [], [], axis_values(ds)
     for name, spectrum in spectra:
+        subject = f"{name!r} in {role}"
         try:
-            rows.append(_interpolated(spectrum, dim, axis))
+            own = positions_in_data_units(ds, spectrum, str(spectrum.dims[0]), subject)
+            rows.append(_interpolate(own, spectrum.values.astype(np.float64), axis, subject))
         except HyperspecError as error:
-            problems.append(f"{name!r} in {role} {error}")
+            problems.append(str(error))
     require(not problems, " ".join(problems))
     return Library(names, np.array(rows), units_of(spectra[0][1]))
 
@@ -66,9 +68,9 @@ def _named_spectra(source: Any, default: str) -> list[tuple[Any, xr.DataArray]]:
     if isinstance(source, xr.Dataset) and "signal" not in source and len(source):
         source = dict(source.data_vars)  # a variable for each compound
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return _split(signal_of(source), default, getattr(source, "name", None))
+        return _split_spectra(signal_of(source), default, getattr(source, "name", None))
     if isinstance(source, Mapping):
-        return [(name, _only(name, item)) for name, item in source.items()]
+        return [(name, _single_spectrum(name, item)) for name, item in source.items()]
     if isinstance(source, list | tuple):
         return [pair for i, item in enumerate(source, 1) for pair in _named_spectra(item, f"{default} {i}")]
     require(
@@ -82,10 +84,10 @@ def _named_spectra(source: Any, default: str) -> list[tuple[Any, xr.DataArray]]:
 
     whole = is_url(source) or is_whole_store(Path(source).expanduser())
     paths = [source] if whole else list_files(source)
-    return [pair for path in paths for pair in _split(signal_of(open_dataset(path)), Path(path).stem)]
+    return [pair for path in paths for pair in _split_spectra(signal_of(open_dataset(path)), Path(path).stem)]
 
 
-def _only(name: Any, source: Any) -> xr.DataArray:
+def _single_spectrum(name: Any, source: Any) -> xr.DataArray:
     spectra = _named_spectra(source, str(name))
     named = [spectrum for own, spectrum in spectra if own == name]
     require(
@@ -95,7 +97,9 @@ def _only(name: Any, source: Any) -> xr.DataArray:
     return named[0] if named else spectra[0][1]
 
 
-def _split(signal: xr.DataArray, default: str, own_name: Any = None) -> list[tuple[Any, xr.DataArray]]:
+def _split_spectra(
+    signal: xr.DataArray, default: str, own_name: Any = None
+) -> list[tuple[Any, xr.DataArray]]:
     """Each spectrum with its label: that on `compound`, else any text along its dimension, else a number."""
     dim = signal.dims[0] if signal.ndim == 1 else spectral_dim(signal)
     if single := [other for other in signal.dims if other != dim and signal.sizes[other] == 1]:
@@ -121,34 +125,24 @@ def _split(signal: xr.DataArray, default: str, own_name: Any = None) -> list[tup
     return [(name, first.copy(deep=False, data=row)) for name, row in zip(names, rows, strict=True)]
 
 
-def _interpolated(spectrum: xr.DataArray, dim: str, axis: np.ndarray) -> np.ndarray:
-    """Errors here are the rest of a sentence that begins with the name of the spectrum."""
-    (own_dim,) = spectrum.dims
-    kinds = {dim, own_dim}
-    require(
-        len(kinds) == 1 or "channel" in kinds or kinds == _SAME_AXIS,
-        f"is on {own_dim}, and the data on {dim}. Convert or rename its axis.",
-    )
-    own, values = spectrum[own_dim].values, spectrum.values.astype(np.float64)
-    require(own.dtype.kind in "iuf" and np.isfinite(own).all(), "has an axis that is not all finite numbers.")
-    if own_dim not in spectrum.coords:
-        require(own.size == axis.size, f"has no axis, and {own.size} points for the data's {axis.size}.")
-        own = axis
+def _interpolate(own: np.ndarray, values: np.ndarray, axis: np.ndarray, subject: str) -> np.ndarray:
+    """`values`, which lie at `own`, on `axis`. Errors begin with `subject`."""
     known = np.isfinite(values)
     if known.all() and np.array_equal(own, axis):
         return values
-    x, place = np.unique(own[known].astype(np.float64), return_inverse=True)
-    require(x.size > 1, "holds no numbers. Check the spectrum.")
+    x, place = np.unique(own[known], return_inverse=True)
+    require(x.size > 1, f"{subject} holds no numbers. Check the spectrum.")
     low, high = x[0] - _END_SLACK * (x[1] - x[0]), x[-1] + _END_SLACK * (x[-1] - x[-2])
     require(
         low <= axis.min() and axis.max() <= high,
-        f"does not cover the data: it runs from {x[0]:g} to {x[-1]:g}, and the data from "
+        f"{subject} does not cover the data: it runs from {x[0]:g} to {x[-1]:g}, and the data from "
         f"{axis.min():g} to {axis.max():g}. Trim the data to the range that they share, or check the units.",
     )
     for after in np.unique(np.searchsorted(x, own[~known & (own > axis.min()) & (own < axis.max())])):
         start, end = x[max(after - 1, 0)], x[min(after, x.size - 1)]
         require(
             end - start <= max(_WIDEST_GAP * np.ptp(axis), 3 * np.median(np.diff(x))),
-            f"does not cover the data: it is NaN between {start:g} and {end:g}. Drop those points first.",
+            f"{subject} does not cover the data: it is NaN between {start:g} and {end:g}. "
+            "Drop those points first.",
         )
     return np.interp(axis, x, np.bincount(place, values[known]) / np.bincount(place))

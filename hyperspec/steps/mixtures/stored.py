@@ -1,39 +1,35 @@
-"""What the calibrations of both models share: their mark, their version and their labels."""
+"""What the calibrations of both models share: their labels, their origin and the note of SERDS."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from hyperspec.engine import is_lazy
-from hyperspec.errors import require, warn
+from hyperspec.errors import warn
 from hyperspec.model import spectral_dim
 from hyperspec.provenance import history
+from hyperspec.steps.common.saved_models import Kind, mark_model, read_model
 from hyperspec.steps.registry import record_call
 
-VERSION = 1
 MIXTURE = "mixture"
 
-_MAKERS = {"cls": ("calibrate_mixture", "quantify_mixture"), "pls": ("calibrate_pls", "quantify_pls")}
-
-Described = Mapping[str, tuple[tuple[str, ...], Any, str]]
+VariableTable = Mapping[str, tuple[tuple[str, ...], Any, str]]
 """Variables without a unit, each as its dimensions, values and long name."""
 
 
-def described(variables: Described) -> dict[str, xr.Variable]:
+def label_variables(variables: VariableTable) -> dict[str, xr.Variable]:
     return {
         name: xr.Variable(dims, values, {"units": "1", "long_name": text})
         for name, (dims, values, text) in variables.items()
     }
 
 
-def marked(calibration: xr.Dataset, ds: xr.Dataset, model: str) -> xr.Dataset:
+def finish_calibration(calibration: xr.Dataset, ds: xr.Dataset, kind: Kind) -> xr.Dataset:
     """The calibration on the axis of the data, with what `checked_calibration` looks for."""
     dim = spectral_dim(ds)
     calibration["signal"].attrs["spectral_dim"] = dim
-    attrs = {"calibration_model": model, "calibration_version": VERSION, "serds": int(_is_serds(ds))}
-    return calibration.assign_coords({dim: ds[dim].variable}).assign_attrs(attrs)
+    calibration = calibration.assign_coords({dim: ds[dim].variable})
+    return mark_model(calibration, kind).assign_attrs(serds=int(_is_serds(ds)))
 
 
 def with_origin(calibration: xr.Dataset, ds: xr.Dataset, name: str, parameters: dict[str, Any]) -> xr.Dataset:
@@ -44,25 +40,14 @@ def with_origin(calibration: xr.Dataset, ds: xr.Dataset, name: str, parameters: 
 
 
 def checked_calibration(
-    calibration: xr.Dataset, ds: xr.Dataset, model: str, needed: Iterable[str]
+    calibration: xr.Dataset, ds: xr.Dataset, kind: Kind, needed: Sequence[str]
 ) -> xr.Dataset:
-    """The variables in `needed`, in memory."""
-    maker, kind = _MAKERS[model][0], calibration.attrs.get("calibration_model", model)
-    other_maker, other_step = _MAKERS.get(kind, ("another release", "that release"))
-    require(kind == model, f"The calibration is from {other_maker}. Apply it with {other_step}.")
-    version = calibration.attrs.get("calibration_version", VERSION)
-    require(
-        isinstance(version, int | np.integer) and version <= VERSION,
-        f"The calibration has format version {version}, and this hyperspec reads up to version {VERSION}. "
-        "Upgrade hyperspec.",
-    )
-    absent = [name for name in needed if name not in calibration]
-    require(not absent, f"This is not a calibration: it lacks {', '.join(absent)}. Give a result of {maker}.")
+    """The variables in `needed`, in memory, with a warning if only it or only the data had serds."""
+    calibration = read_model(calibration, kind, needed)
     if bool(calibration.attrs.get("serds", _is_serds(ds))) != _is_serds(ds):
         has, lacks = ("data", "calibration") if _is_serds(ds) else ("calibration", "data")
         warn(f"The {has} went through serds, and the {lacks} did not. Both must be differences, or neither.")
-    chosen = calibration[list(needed)]
-    return chosen.compute(scheduler="synchronous") if is_lazy(chosen) else chosen  # a cluster may not see it
+    return calibration
 
 
 def _is_serds(ds: xr.Dataset) -> bool:

@@ -15,7 +15,7 @@ from hyperspec.model import axis_values, flag_attrs, signal_of, spectral_dim, un
 from hyperspec.steps.common.masks import valid_masks
 from hyperspec.steps.mixtures.design import Design, Fit, checked_design, plain_response, polynomials
 from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis, listed
-from hyperspec.steps.registry import step
+from hyperspec.steps.registry import drop_results, step
 
 NUISANCE = "nuisance"
 STATUS = Output((), np.uint8, "1", "Status of the fit", flag_attrs("masked", "no_data", "no_signal"))
@@ -24,7 +24,7 @@ NO_POLYNOMIAL = -1  # a file cannot hold None
 
 _OF_A_FIT = (
     *("weight", "weight_stderr", "share", "share_stderr", "residual", "unmix_status", "pls_status"),
-    *("fraction", "fraction_stderr", "detected", "missing_compound", "misfit"),
+    *("fraction", "fraction_stderr", "detected", "missing_compound", "misfit", "unmix_residual"),
     *("reference", "nuisance_spectrum", NUISANCE, "component", "model", "fit_background", "fit_residual"),
 )
 
@@ -41,7 +41,9 @@ def unmix(
     """Fit each spectrum as a sum of reference spectra with weights that are not negative.
 
     Adds `weight` and `share` (a weight over the sum of all) on `compound`, each with its `_stderr`;
-    `residual`, the root mean square of what the fit leaves; `unmix_status`; and `reference`, as fitted.
+    `unmix_residual` (also as `residual`), the root mean square of what the fit leaves; `unmix_status`; and
+    `reference`, as fitted.
+
     NaN points are left out of a spectrum's fit. Pixels outside `valid` get NaN. Where the references explain
     no more than noise and a straight line do, `share` is NaN.
 
@@ -126,16 +128,18 @@ def map_fit(
         COMPOUND not in signal.dims, f"signal has a dimension {COMPOUND!r}, as the result will. Rename it."
     )
     signal = signal.drop_vars(COMPOUND, errors="ignore")
-    return map_spectra(
-        func, signal, *valid_masks(ds), outputs=outputs, sizes={COMPOUND: len(names)}, contiguous=False
-    )
+    sizes = {COMPOUND: len(names)}
+    fitted = map_spectra(func, signal, *valid_masks(ds), outputs=outputs, sizes=sizes, contiguous=False)
+    if "residual" in fitted:  # `peak_model` gives that name to a curve, so the number has a second one
+        fitted["unmix_residual"] = fitted["residual"]
+    return fitted
 
 
 def masked_fit(design: Design, response: Response, spectra: np.ndarray, valid: np.ndarray | None) -> Fit:
     """The fit of a block, NaN where it is not valid."""
     compounds, quality, status = design.fit(spectra, response)
     if valid is not None:
-        outside = ~(valid > 0)
+        outside = ~valid
         compounds[:, outside], quality[:, outside], status[outside] = np.nan, np.nan, nonnegative.MASKED
     return compounds, quality, status
 
@@ -151,7 +155,7 @@ def with_model(ds: xr.Dataset, references: Library, degree: int | None, nuisance
 def without_fit(ds: xr.Dataset, names: list[Any]) -> xr.Dataset:
     """The dataset without the results of an earlier fit. Other variables on `compound` stay if they can."""
     if "unmix_status" in ds or "pls_status" in ds:
-        ds = ds.drop_vars(_OF_A_FIT, errors="ignore")
+        ds = drop_results(ds, _OF_A_FIT, unless_from=("peak_model",))
     if COMPOUND in ds.indexes and Counter(ds[COMPOUND].values.tolist()) == Counter(labels(names).tolist()):
         return ds.sel({COMPOUND: labels(names)})
     if lost := [name for name, variable in ds.data_vars.items() if COMPOUND in variable.dims]:

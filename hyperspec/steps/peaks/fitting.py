@@ -10,28 +10,38 @@ import xarray as xr
 from hyperspec.curves.peaks import with_fitted_curves
 from hyperspec.curves.shapes import BACKGROUND_TERMS, PARAMETERS
 from hyperspec.engine import map_spectra
-from hyperspec.errors import require, suggest
+from hyperspec.errors import require, warn
 from hyperspec.kernels.peak_fit import Search, fit_spectra
 from hyperspec.kernels.peak_normal import Problem
 from hyperspec.kernels.peak_shapes import SLOTS
 from hyperspec.kernels.peak_solver import workspace
-from hyperspec.model import axis_values, signal_of, spectral_dim
+from hyperspec.model import axis_values, signal_of
+from hyperspec.steps.arguments import also_accepts
 from hyperspec.steps.common.ordering import kernel_input
-from hyperspec.steps.common.peak_table import without_peaks
+from hyperspec.steps.common.peak_table import Peak, without_peaks
+from hyperspec.steps.common.sigma import stated_deviations
 from hyperspec.steps.peaks.counts import fit_counts
 from hyperspec.steps.peaks.results import fit_outputs, tabulate
 from hyperspec.steps.peaks.seeding import seed_peaks
 from hyperspec.steps.peaks.specification import build_problem, peak_labels
-from hyperspec.steps.registry import step
+from hyperspec.steps.registry import drop_results, step
 
-_CURVES = ("model", "residual", "fit_background")
+_CURVES = ("model", "residual", "fit_residual", "fit_background")
+_UNMIXING = ("unmix", "unmix_model", "quantify_mixture")  # their results share names with those curves
 _BATCH = 2**19  # numbers in the spectra and covariances that are held at a time
 
 
-@step(per_spectrum=True, keeps_signal=True)
+def _seeds_from_data(arguments: Mapping[str, Any]) -> bool:
+    return isinstance(arguments.get("peaks"), str)
+
+
+@step(
+    per_spectrum=lambda arguments: not _seeds_from_data(arguments), keeps_signal=True, learns=_seeds_from_data
+)
+@also_accepts(tol="tolerance")
 def fit_peaks(
     ds: xr.Dataset,
-    peaks: Sequence[Mapping[str, Any]] | Literal["found"],
+    peaks: Sequence[Peak] | Literal["found"],
     background: Literal["none", "constant", "linear", "exponential"] = "constant",
     *,
     shape: str | None = None,
@@ -91,7 +101,9 @@ def fit_peaks(
     require(
         max_iter >= 1 and 0 < tolerance < 1, "max_iter must be at least 1, and tolerance between 0 and 1."
     )
-    require(weights is None or sigma is None, "Give weights or sigma, not both.")
+    if background_origin is not None and background in ("none", "constant"):
+        warn(f"fit_peaks: background={background!r} ignores background_origin. Leave it out.")
+    deviations = stated_deviations(ds, sigma, weights)
     peaks = seed_peaks(ds) if isinstance(peaks, str) else peaks
     if shape is not None:
         require(
@@ -100,13 +112,8 @@ def fit_peaks(
         peaks = [{"shape": shape, **peak} for peak in peaks]
     problem, labels = build_problem(ds, peaks, background, offset, background_origin), peak_labels(peaks)
     signal, extras = signal_of(ds), []
-    if sigma is not None:
-        require(sigma in ds, f"sigma names no variable: {sigma!r}. {suggest(sigma, ds.data_vars)}")
-        require(
-            spectral_dim(ds) in ds[sigma].dims and set(ds[sigma].dims) <= set(signal.dims),
-            f"sigma needs the spectral dimension and none that signal lacks, not on {ds[sigma].dims}.",
-        )
-        extras.append(ds[sigma])
+    if deviations is not None:
+        extras.append(deviations)
     elif weights and "baseline" in ds and set(ds["baseline"].dims) == set(signal.dims):
         extras.append(ds["baseline"])  # its counts are gone from the signal, but their noise is not
     outputs = fit_outputs(ds, labels, background, problem, weighted=bool(weights or sigma))
@@ -124,10 +131,10 @@ def fit_peaks(
     results = map_spectra(fit, signal, *extras, outputs=outputs, sizes=sizes)
     terms = [term + end for group in BACKGROUND_TERMS.values() for term in group for end in ("", "_stderr")]
     names = np.array(list(labels), object)
-    stale = [*terms, *_CURVES] if "fit_parameters" in ds else []
+    if "fit_parameters" in ds:
+        ds = drop_results(ds.drop_vars(terms, errors="ignore"), _CURVES, unless_from=_UNMIXING)
     return (
         without_peaks(without_peaks(ds, "peak"), "other_peak")
-        .drop_vars(stale, errors="ignore")
         .assign(results)
         .assign_coords(peak=names, other_peak=names, peak_parameter=np.array(PARAMETERS, object))
     )
@@ -135,8 +142,13 @@ def fit_peaks(
 
 @step(per_spectrum=True, keeps_signal=True)
 def peak_model(ds: xr.Dataset) -> xr.Dataset:
-    """Rebuild the curves of `fit_peaks`: `model`, `residual`, `fit_background`, and `component` on `peak`."""
-    return with_fitted_curves(ds)
+    """Rebuild the curves of `fit_peaks`.
+
+    Adds `component` on `peak`, `fit_background`, their sum `model`, and `fit_residual`, the signal minus the
+    model. `residual` is the same array under a second name.
+    """
+    curves = with_fitted_curves(ds)
+    return curves.assign(fit_residual=curves["residual"])
 
 
 def _draws(restarts: int, count: int) -> np.ndarray:

@@ -1,18 +1,18 @@
 """Turn the peaks found in many spectra into one model to fit."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hyperspec.curves.shapes import SHAPES
 from hyperspec.errors import require, suggest
+from hyperspec.steps.common.peak_table import Peak
 
 _SAMPLE = 4096  # spectra
 
 
-def seed_peaks(found: xr.Dataset, shape: str | None = None, min_share: float = 0.05) -> list[dict[str, Any]]:
+def seed_peaks(found: xr.Dataset, shape: str | None = None, min_share: float = 0.05) -> list[Peak]:
     """The `peaks` list for `fit_peaks`, from the result of `find_peaks`. Computes when called.
 
     Peaks of different spectra that lie within half a width of each other count as one, so a window covers a
@@ -36,18 +36,16 @@ def seed_peaks(found: xr.Dataset, shape: str | None = None, min_share: float = 0
     # In a map that is mostly empty, a share of the rest could be one cosmic ray.
     least = max(min_share * np.unique(spectrum).size, 2 if min_share * len(centers) > 1 else 1)
     centers, widths = centers[present], widths[present]
-    peaks: list[dict[str, Any]] = []
+    peaks: list[Peak] = []
     for members in _groups(spectrum, centers, widths, least):
         at, width = centers[members], float(np.median(widths[members]))
-        peaks.append(
-            {
-                "name": f"peak_{len(peaks) + 1}",
-                **({} if shape is None else {"shape": shape}),
-                "center": (float(at.min()) - width / 2, float(at.max()) + width / 2),
-                # Noise and neighbours make the width at half prominence too small more often than too large.
-                "hwhm": (float(widths[members].min()) / 10, 4 * float(widths[members].max())),
-            }
-        )
+        peak = Peak(name=f"peak_{len(peaks) + 1}")
+        if shape is not None:
+            peak["shape"] = shape
+        peak["center"] = (float(at.min()) - width / 2, float(at.max()) + width / 2)
+        # Noise and neighbours make the width at half prominence too small more often than too large.
+        peak["hwhm"] = (float(widths[members].min()) / 10, 4 * float(widths[members].max()))
+        peaks.append(peak)
     require(peaks, "No peak occurs in enough of the spectra. Lower min_share of seed_peaks.")
     return peaks
 

@@ -2,7 +2,6 @@
 
 import graphlib
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.kernels.peak_normal import Problem
 from hyperspec.kernels.peak_shapes import ETA, EXPONENTIAL, HWHM, LINEAR, SLOTS, TAIL_BELOW
 from hyperspec.model import axis_values, describe_axis, spectral_dim
+from hyperspec.steps.common.named_tables import tables_by_name
 
 Bounds = tuple[float, float]
 _ANY, _ZERO = (-math.inf, math.inf), (0.0, 0.0)
@@ -31,19 +31,17 @@ _UNTIED = _Tie(0, 0.0, 0.0, False)
 
 def peak_labels(peaks: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     """The shape of each peak, by name."""
-    require(peaks, "peaks is empty. Give at least one, such as {'name': 'G', 'center': (1560, 1600)}.")
-    labels: dict[str, str] = {}
-    for number, peak in enumerate(peaks, 1):
-        name, shape = str(peak.get("name", f"peak_{number}")), str(peak.get("shape", "lorentzian"))
-        require(name not in labels, f"Two peaks are called {name!r}. Give each its own name.")
+    labels = {}
+    for name, peak in tables_by_name(peaks, "peak", separator="_").items():
+        shape = peak.get("shape", "lorentzian")
         require(shape in SHAPES, f"Peak {name!r} has the unknown shape {shape!r}. {suggest(shape, SHAPES)}")
         known = ("name", "shape", "area", *PARAMETERS[:ETA], *SHAPES[shape][1])
         for key in peak:
             require(key in known, f"Peak {name!r}, a {shape}, has no {key!r}. {suggest(key, known)}")
         require("center" in peak, f"Peak {name!r} needs a center: a window, a number or a tie.")
         require(
-            "area" not in peak or (isinstance(peak["area"], Mapping) and "height" not in peak),
-            f"Peak {name!r}: area takes only a tie, like {{'tie': 'A', 'ratio': 0.5}}, in place of height.",
+            "area" not in peak or "height" not in peak,
+            f"Peak {name!r}: a tied area stands in place of height. Leave one of them out.",
         )
         labels[name] = shape
     return labels
@@ -72,7 +70,7 @@ def build_problem(
             key = "area" if parameter == "height" and "area" in peak else parameter
             given, where = peak.get(key, defaults.get(key, 0)), f"Peak {name!r}: {key}"
             if isinstance(given, Mapping):
-                ties[len(bounds)] = _tie(given, key, where, labels, labels[name])
+                ties[len(bounds)] = _read_tie(given, key, where, labels, labels[name])
                 bounds.append((1, 1))  # a placeholder: the tie overwrites it
             else:
                 bounds.append(_bounds(given, where))
@@ -122,16 +120,9 @@ def build_problem(
     )
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
-
-
-def _bounds(given: Any, where: str) -> Bounds:
-    pair = tuple(given) if isinstance(given, list | tuple | np.ndarray) else (given, given)
-    require(
-        len(pair) == 2 and all(map(_is_number, pair)) and (pair[0] != pair[1] or math.isfinite(pair[0])),
-        f"{where} must be a number, a pair of bounds or a tie, not {given!r}.",
-    )
+def _bounds(given: float | Bounds, where: str) -> Bounds:
+    pair = given if isinstance(given, tuple) else (given, given)
+    require(pair[0] != pair[1] or math.isfinite(pair[0]), f"{where} cannot be fixed at {pair[0]}.")
     require(pair[0] <= pair[1], f"{where} has bounds that cross, {given!r}. Give the lower one first.")
     return float(pair[0]), float(pair[1])
 
@@ -151,15 +142,15 @@ def _check_range(ds: xr.Dataset, bounds: Bounds, key: str, shape: str, where: st
         require(least <= low and high <= most, f"{where} must lie between {least:g} and {most:g}.")
 
 
-def _tie(given: Mapping[str, Any], key: str, where: str, labels: dict[str, str], shape: str) -> _Tie:
+def _read_tie(given: Mapping[str, Any], key: str, where: str, labels: dict[str, str], shape: str) -> _Tie:
     option = "offset" if key == "center" else "ratio"
     require(
-        "tie" in given and set(given) <= {"tie", option},
+        set(given) <= {"tie", option},
         f"{where} must be tied as {{'tie': <peak name>, {option!r}: <number>}}, not {dict(given)!r}.",
     )
     other, number = str(given["tie"]), given.get(option, 0 if key == "center" else 1)
     require(other in labels, f"{where} is tied to the unknown peak {other!r}. {suggest(other, labels)}")
-    require(_is_number(number) and math.isfinite(number), f"{where} needs a finite {option}, not {number!r}.")
+    require(math.isfinite(number), f"{where} needs a finite {option}, not {number!r}.")
     require(key == "center" or number > 0, f"{where} needs a ratio above zero, not {number!r}.")
     require(
         key not in SHAPES[shape][1] or key in SHAPES[labels[other]][1],

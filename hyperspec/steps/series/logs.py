@@ -12,12 +12,13 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.model import find_spectral_dim, units_of
 from hyperspec.steps.registry import step
+from hyperspec.units import conversion_factor
 
 _COUNTERS = ("cycle", "step")
 _SECOND = np.timedelta64(1, "s")
 
 
-@step(per_spectrum=True, keeps_signal=True)
+@step(per_spectrum=lambda arguments: arguments.get("interval") is None, keeps_signal=True)
 def join_log(
     ds: xr.Dataset,
     log: str | Path | xr.Dataset,
@@ -60,7 +61,7 @@ def join_log(
     """
     require(math.isfinite(offset), f"offset must be a finite number of seconds, not {offset}.")
     require(max_gap is None or max_gap > 0, f"max_gap must be above zero, not {max_gap}.")
-    records = _opened(log, log_options or {})
+    records = _open_log(log, log_options or {})
     dates = next((records[key] for key in ("timestamp", "time") if _is_date(records.get(key))), None)
     clock = _series_clock(ds, time, interval, prefer_dates=dates is not None and start is None)
     if interval is not None and "time" not in ds.variables:
@@ -80,18 +81,18 @@ def join_log(
             f"{at.flat[0]:g} s. Check offset, the units and the time zones."
         )
     joined = {}
-    for name in _chosen(records, variables):
+    for name in _variables_to_join(records, variables):
         label, source = prefix + name, records[name]
         require(label not in ds.variables and label not in ds.dims, f"{label!r} is taken. Give a prefix.")
         held = name in _COUNTERS or (source.dtype.kind != "f" and units_of(source) == "1")
         held &= name not in ("voltage", "current", "temperature")
-        values = _sampled(at, known, source.values.astype(float), held, max_gap or math.inf)
+        values = _sample_log(at, known, source.values.astype(float), held, max_gap or math.inf)
         attrs = {"units": units_of(source), "long_name": source.attrs.get("long_name", name)}
         joined[label] = xr.Variable(clock.dims, values, attrs)
     return ds.assign_coords(joined)
 
 
-def _opened(log: Any, options: Mapping[str, Any]) -> xr.Dataset:
+def _open_log(log: Any, options: Mapping[str, Any]) -> xr.Dataset:
     from hyperspec.io.formats.cycler.opening import open_cycler_log
 
     is_path = isinstance(log, str | os.PathLike)
@@ -174,20 +175,19 @@ def _common_seconds(
 
 def _seconds(times: xr.DataArray) -> np.ndarray:
     """Elapsed seconds. Dates count from the earliest, and numbers without units are seconds."""
-    from hyperspec.io.formats.cycler.headings import SECONDS
-
     values, units = times.values, str(times.attrs.get("units", "s"))
     if values.dtype.kind in "mM":
         return np.asarray((values - np.nanmin(values) if _is_date(times) else values) / _SECOND)
+    to_seconds = conversion_factor(units, "s")
     require(
-        values.dtype.kind in "iuf" and units in SECONDS,
+        values.dtype.kind in "iuf" and to_seconds is not None,
         f"{times.name!r} is no time: it holds {values.dtype} in {units!r}. Set its units attribute to "
         "s, min or h, or give interval if it counts spectra.",
     )
-    return np.asarray(values.astype(float) * SECONDS[units])
+    return np.asarray(values.astype(float) * to_seconds)
 
 
-def _chosen(records: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
+def _variables_to_join(records: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
     numeric = [
         str(name)
         for name, variable in records.data_vars.items()
@@ -200,7 +200,9 @@ def _chosen(records: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
     return chosen
 
 
-def _sampled(at: np.ndarray, times: np.ndarray, values: np.ndarray, held: bool, max_gap: float) -> np.ndarray:
+def _sample_log(
+    at: np.ndarray, times: np.ndarray, values: np.ndarray, held: bool, max_gap: float
+) -> np.ndarray:
     usable = np.isfinite(times) & np.isfinite(values)
     times, values = times[usable], values[usable]
     if not times.size:

@@ -8,20 +8,14 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.engine import Output, map_arrays
-from hyperspec.errors import require, suggest, warn
+from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.kernels.peak_fit import AT_BOUND, OK
 from hyperspec.model import units_of, with_labels
+from hyperspec.steps.arguments import also_accepts
+from hyperspec.steps.common.names import require_free_name
 from hyperspec.steps.common.peak_table import product_units
 from hyperspec.steps.registry import step
-
-_PER_ANGSTROM = {"1/angstrom": 1.0, "1/Å": 1.0, "1/A": 1.0, "1/nm": 0.1}
-_RADIANS = {
-    "degree": math.pi / 180,
-    "degrees": math.pi / 180,
-    "deg": math.pi / 180,
-    "°": math.pi / 180,
-    "rad": 1,
-}
+from hyperspec.units import conversion_factor
 
 
 @step(per_spectrum=True, keeps_signal=True)
@@ -39,7 +33,7 @@ def peak_ratio(
     they overlap or are tied. Both are NaN where the denominator is missing or the fit failed.
     """
     require(numerator != denominator, f"numerator and denominator are both {numerator!r}. Name two peaks.")
-    _require_free(ds, name, f"{name}_stderr")
+    require_free_name(ds, name, f"{name}_stderr")
     top, bottom = (_of_peak(ds, quantity, peak) for peak in (numerator, denominator))
     top_error, bottom_error = (_of_peak(ds, f"{quantity}_stderr", peak) for peak in (numerator, denominator))
     status = _of_peak(ds, "peak_status", denominator)
@@ -89,7 +83,7 @@ def pointwise_covariance(
         An odd number of points for a centred rolling mean. Raising it calms noise and blurs edges.
     """
     require(window >= 1 and window % 2 == 1, f"window must be an odd number of points, not {window}.")
-    _require_free(ds, name)
+    require_free_name(ds, name)
     peaks = list(ds["peak"].values) if "peak" in ds.dims else []
     require(quantity is None or first in peaks or second in peaks, "quantity is for peaks. Leave it out.")
     trends = []
@@ -112,54 +106,48 @@ def pointwise_covariance(
 
 
 @step(per_spectrum=True, keeps_signal=True)
+@also_accepts(source="wavelength")
 def d_spacing(ds: xr.Dataset, wavelength: float | None = None) -> xr.Dataset:
     """Turn fitted centres into lattice spacings in angstrom: `wavelength / (2 sin(theta))`, or `2 pi / q`.
 
     Adds `d_spacing` and `d_spacing_stderr` on `peak`. `wavelength`, in angstrom, is for a `two_theta` axis
     alone, and by default the one that the file gave. The error is the fit's: it knows of no misalignment.
     """
-    center, error = _fitted(ds, "center"), _fitted(ds, "center_stderr")
+    center, error = _fitted_table(ds, "center"), _fitted_table(ds, "center_stderr")
     units, center = units_of(center), center.where(center > 0)
-    if units in _PER_ANGSTROM:
+    to_q, to_radians = conversion_factor(units, "1/angstrom"), conversion_factor(units, "rad")
+    if to_q is not None:
         require(wavelength is None, "A q axis needs no wavelength. Leave it out.")
-        spacing = 2 * math.pi / (center * _PER_ANGSTROM[units])
+        spacing = 2 * math.pi / (center * to_q)
         error = spacing * error / center
     else:
-        require(
-            units in _RADIANS,
-            f"The centres are in {units!r}, and must be angles (degree, rad) or q (1/angstrom, 1/nm). "
-            "Open the files with axis='two_theta' or axis='q', and axis_units if need be.",
-        )
+        if to_radians is None:
+            raise HyperspecError(
+                f"The centres are in {units!r}, and must be angles (degree, rad) or q (1/angstrom, 1/nm). "
+                "Open the files with axis='two_theta' or axis='q', and axis_units if need be."
+            )
         wavelength = ds.attrs.get("xray_wavelength") if wavelength is None else wavelength
         require(wavelength is not None, "Give the wavelength in angstrom, such as 1.5406 for Cu K-alpha 1.")
         require(0 < float(wavelength or 0) < math.inf, f"wavelength must be above zero, not {wavelength}.")
-        theta = center * _RADIANS[units] / 2
+        theta = center * to_radians / 2
         spacing = wavelength / (2 * xr.ufuncs.sin(theta))
-        error = abs(spacing / xr.ufuncs.tan(theta)) * error * _RADIANS[units] / 2
+        error = abs(spacing / xr.ufuncs.tan(theta)) * error * to_radians / 2
     return ds.assign(
         d_spacing=with_labels(spacing, "angstrom", "Lattice spacing"),
         d_spacing_stderr=with_labels(error, "angstrom", "Lattice spacing, standard error"),
     )
 
 
-def _fitted(ds: xr.Dataset, variable: str) -> xr.DataArray:
+def _fitted_table(ds: xr.Dataset, variable: str) -> xr.DataArray:
     require(variable in ds, f"There is no fitted {variable!r}. Run fit_peaks first, and keep that variable.")
     return ds[variable]
 
 
 def _of_peak(ds: xr.Dataset, variable: str, peak: str) -> xr.DataArray:
-    table = _fitted(ds, variable)
+    table = _fitted_table(ds, variable)
     names = list(ds["peak"].values) if "peak" in table.dims else []
     require(peak in names, f"There is no fitted peak {peak!r}. {suggest(peak, names)}")
     return table.sel(peak=peak, drop=True)
-
-
-def _require_free(ds: xr.Dataset, *names: str) -> None:
-    for name in names:
-        require(
-            name and name not in ds.variables and name not in ds.dims,
-            f"The name {name!r} is taken. Give another.",
-        )
 
 
 def _difference_product(first: np.ndarray, second: np.ndarray, window: int) -> np.ndarray:

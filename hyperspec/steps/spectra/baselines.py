@@ -58,8 +58,8 @@ def baseline(
 
     Adds `baseline`, `baseline_status` and `over_subtraction`, the share of points that end up more than three
     noise levels below zero. A share above 5 % gives a warning: at once for data in memory, and for lazy
-    data when the result is saved as a Zarr store. So does a straight line that stands in where no Shirley or
-    Tougaard background fits. docs/baselines.md gives each method's paper.
+    data when it is computed or saved. So does a straight line that stands in where no Shirley or Tougaard
+    background fits. docs/baselines.md gives each method's paper.
 
     Parameters
     ----------

@@ -7,7 +7,9 @@ import xarray as xr
 
 from hyperspec.errors import require, suggest, warn
 from hyperspec.model import Window, axis_units, float_dtype, signal_of, spectral_dim, units_of, with_labels
+from hyperspec.steps.common.names import require_free_name
 from hyperspec.steps.common.ordering import ascending_axis
+from hyperspec.steps.common.windows import warn_if_cut
 from hyperspec.steps.registry import step
 from hyperspec.steps.spectra.sampling import within
 
@@ -24,9 +26,11 @@ def normalize(
     With `window`, these are taken in that reference band, which for "max" may be one position. The divisor is
     kept as `norm`. A spectrum becomes NaN where that is not positive, or where an area has a NaN point.
     """
-    dim, signal = spectral_dim(ds), _floats(ds)
+    dim, signal = spectral_dim(ds), _signal_as_floats(ds)
     band = ds if window is None else within(ds, window, 1 if method == "max" else 2)
-    part = _floats(band).astype(np.float64)
+    if window is not None and method != "max":
+        warn_if_cut(ds, window, "normalize: window")
+    part = _signal_as_floats(band).astype(np.float64)
     part = part.where(np.isfinite(part))
     if method == "area":
         norm = _area(part)
@@ -57,11 +61,9 @@ def integrate_band(
     The sign does not depend on the axis direction. With `background="linear"` it is the area above the line
     through the first and the last of those points.
     """
-    require(
-        name and name != "signal" and name not in {*ds.coords, *ds.dims},
-        f"name={name!r} is empty or taken by the data. Choose another name.",
-    )
-    area = _area(_floats(within(ds, window, 2)), background == "linear")
+    require_free_name(ds, name)
+    area = _area(_signal_as_floats(within(ds, window, 2)), background == "linear")
+    warn_if_cut(ds, window, "integrate_band: window")
     return ds.assign({name: with_labels(area, _area_units(ds), "Band area")})
 
 
@@ -71,7 +73,7 @@ def transmittance_to_absorbance(ds: xr.Dataset, *, percent: bool | None = None) 
 
     `percent` says whether T runs to 100 rather than to 1. It is needed only where the file did not say.
     """
-    signal, labels = _floats(ds), ds.signal.attrs
+    signal, labels = _signal_as_floats(ds), ds.signal.attrs
     kinds = {str(labels.get(key)).lower() for key in ("quantity", "long_name")}
     if "absorbance" in kinds:  # a file's label can be wrong, so a given percent overrules it
         overruled = percent is not None and labels.get("quantity") != "absorbance"
@@ -96,7 +98,7 @@ def average_repeats(ds: xr.Dataset, dim: str) -> xr.Dataset:
 
     NaN points are left out. The deviation divides by n - 1, so it is NaN where there is a single repeat.
     """
-    signal = _floats(ds)
+    signal = _signal_as_floats(ds)
     others = [other for other in signal.dims if other != spectral_dim(ds)]
     require(others, "signal is a single spectrum. Open the repeats together, as a folder or a list of files.")
     require(dim in others, f"signal has no dimension {dim!r} of repeats. {suggest(dim, others)}")
@@ -111,7 +113,7 @@ def average_repeats(ds: xr.Dataset, dim: str) -> xr.Dataset:
     )
 
 
-def _floats(ds: xr.Dataset) -> xr.DataArray:
+def _signal_as_floats(ds: xr.Dataset) -> xr.DataArray:
     signal = signal_of(ds)
     return signal.astype(float_dtype(signal.dtype), copy=False).assign_attrs(spectral_dim=spectral_dim(ds))
 

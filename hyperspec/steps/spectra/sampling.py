@@ -9,16 +9,17 @@ import xarray as xr
 from hyperspec.engine import Output, map_spectra
 from hyperspec.errors import require
 from hyperspec.model import (
+    SPECTRAL_AXES,
     Window,
     axis_coordinate,
     axis_units,
-    axis_values,
     describe_axis,
     signal_of,
     spectral_dim,
     window_indices,
 )
 from hyperspec.steps.common.ordering import ascending_axis
+from hyperspec.steps.common.second_spectrum import positions_in_data_units
 from hyperspec.steps.registry import step
 
 _MAX_POINTS = 10**7
@@ -48,7 +49,8 @@ def resample(
     Parameters
     ----------
     axis
-        The new positions, or another dataset (in a recipe, its path) whose axis to take.
+        The new positions, or another dataset (in a recipe, its path) whose axis to take. Other units
+        of the same kind of axis are converted.
     spacing
         In place of `axis`: its multiples within the data's range, in the data's direction.
     """
@@ -86,15 +88,14 @@ def resample(
 def _positions(other: xr.DataArray, ds: xr.Dataset) -> np.ndarray:
     """The axis of a `signal`, or the values of any other array, such as a coordinate."""
     if other.name == "signal":
-        kind, units, values = spectral_dim(other), axis_units(other), axis_values(other)
-    else:
-        kind, units, values = spectral_dim(ds), other.attrs.get("units", axis_units(ds)), other.values
-    require(
-        (kind, units) == (spectral_dim(ds), axis_units(ds)),
-        f"axis is {kind} in {units}, but the data is on {spectral_dim(ds)} in {axis_units(ds)}. "
-        "Use convert_axis first.",
-    )
-    return values
+        dim = spectral_dim(other)
+        labelled = other.assign_coords({dim: other[dim]})  # bare channels are positions too
+        return positions_in_data_units(ds, labelled, dim, "axis")
+    require(other.ndim == 1, "axis must be a list of finite positions.")
+    dim = str(other.name) if other.name in SPECTRAL_AXES else spectral_dim(ds)
+    units = other.attrs.get("units", axis_units(ds))
+    labelled = xr.DataArray(other.values, {dim: (dim, other.values, {"units": units})}, (dim,))
+    return positions_in_data_units(ds, labelled, dim, "axis")
 
 
 def _interpolate(spectra: np.ndarray, below: np.ndarray, above: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -1,26 +1,21 @@
 """The incident beam: from flats, a measured spectrum, or empty pixels of the stack itself."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 
 from hyperspec.engine import Output, checkpoint, map_frames
-from hyperspec.errors import require, suggest
+from hyperspec.errors import require
 from hyperspec.model import (
     FRAME_DIMS,
     axis_values,
     describe_axis,
     find_spectral_dim,
-    require_frames,
     signal_of,
     spectral_dim,
     units_of,
 )
-
-Region = Mapping[str, tuple[float, float]]
-
-_MILLISECONDS = {"ms": 1.0, "s": 1000.0}
+from hyperspec.steps.common.second_spectrum import positions_in_data_units
+from hyperspec.units import conversion_factor
 
 
 def on_signal(ds: xr.Dataset, name: str) -> xr.DataArray:
@@ -54,7 +49,7 @@ def flat_gain(ds: xr.Dataset) -> xr.DataArray:
                 f"flat_{find_spectral_dim(signal_of(ds))}" not in repeats or np.ptp(flat.values) == 0,
                 f"flat_{name} varies along the flats' own axis. Pair them with flat=.",
             )
-            gain = gain * _ratio(flat.mean(repeats, keep_attrs=True), sample)
+            gain = gain * _ratio_in_same_units(flat.mean(repeats, keep_attrs=True), sample)
     return gain
 
 
@@ -62,13 +57,7 @@ def measured_beam(ds: xr.Dataset, i0: xr.DataArray) -> tuple[xr.DataArray, xr.Da
     """An I0 spectrum on the data's axis, and the gain that its units, exposure and current call for."""
     dim, axis = spectral_dim(ds), axis_values(ds)
     require(i0.ndim == 1, f"i0 must be one spectrum or a boolean mask, but has the sizes {dict(i0.sizes)}.")
-    own = i0.dims[0]
-    labelled_axis = own in i0.coords
-    require(
-        labelled_axis or i0.size == axis.size,
-        f"i0 has {i0.size} points and no axis, but {describe_axis(ds)}.",
-    )
-    theirs = i0[own].values.astype(float) if labelled_axis else axis
+    theirs = positions_in_data_units(ds, i0, str(i0.dims[0]), "i0", any_name=True)
     order, slack = np.argsort(theirs), 1e-5 * np.abs(axis).max()
     require(
         theirs.min() - slack <= axis.min() and axis.max() <= theirs.max() + slack,
@@ -76,43 +65,22 @@ def measured_beam(ds: xr.Dataset, i0: xr.DataArray) -> tuple[xr.DataArray, xr.Da
         "Give one that covers it.",
     )
 
-    def resampled(array: xr.DataArray) -> xr.DataArray:
+    def on_data_axis(array: xr.DataArray) -> xr.DataArray:
         values = np.broadcast_to(array.values, theirs.shape)[order]
         return xr.DataArray(np.interp(axis, theirs[order], values), dims=dim, attrs=array.attrs)
 
     gain = xr.DataArray(1.0)
     for name in ("exposure", "current"):
         if name in ds.variables and name in i0.coords:
-            gain = gain * _ratio(resampled(i0[name]), ds[name])
+            gain = gain * _ratio_in_same_units(on_data_axis(i0[name]), ds[name])
     if units_of(i0) == "counts/ms":
         require(
-            "exposure" in ds.variables and units_of(ds["exposure"]) in _MILLISECONDS,
+            "exposure" in ds.variables and conversion_factor(units_of(ds["exposure"]), "ms"),
             "i0 is in counts per ms, so the stack needs its dwell time as the coordinate 'exposure', "
             "with units 'ms' or 's'.",
         )
-        gain = gain * _ratio(xr.DataArray(1.0, attrs={"units": "ms"}), ds["exposure"])
-    return resampled(i0), gain
-
-
-def region_mask(ds: xr.Dataset, region: Region | xr.DataArray, name: str) -> xr.DataArray:
-    """The pixels in a mask, or in `{"y": (low, high), "x": (low, high)}` in coordinate units."""
-    require_frames(ds, f"A region as {name}")
-    mask = xr.DataArray(np.ones([ds.sizes[dim] for dim in FRAME_DIMS], bool), dims=FRAME_DIMS)
-    if isinstance(region, xr.DataArray):
-        require(
-            region.dtype == bool and dict(region.sizes) == dict(mask.sizes),
-            f"a mask as {name} must be boolean with the sizes {dict(mask.sizes)}.",
-        )
-        mask = mask & region.variable.compute()
-    else:
-        for dim, ends in region.items():
-            require(
-                dim in FRAME_DIMS, f"the {name} region has no dimension {dim!r}. {suggest(dim, FRAME_DIMS)}"
-            )
-            mask = mask & (ds[dim].variable >= min(ends)) & (ds[dim].variable <= max(ends))
-    ranges = " and ".join(f"{d} from {ds[d].values.min():g} to {ds[d].values.max():g}" for d in FRAME_DIMS)
-    require(mask.any(), f"the {name} region holds no pixel: the frames have {ranges}.")
-    return mask
+        gain = gain * _ratio_in_same_units(xr.DataArray(1.0, attrs={"units": "ms"}), ds["exposure"])
+    return on_data_axis(i0), gain
 
 
 def brightest_pixels(signal: xr.DataArray, dim: str) -> xr.DataArray:
@@ -129,10 +97,8 @@ def region_mean(signal: xr.DataArray, mask: xr.DataArray) -> xr.DataArray:
     ]
 
 
-def _ratio(top: xr.DataArray, bottom: xr.DataArray) -> xr.DataArray:
-    scale = 1.0
-    if units_of(top) in _MILLISECONDS and units_of(bottom) in _MILLISECONDS:
-        scale = _MILLISECONDS[units_of(top)] / _MILLISECONDS[units_of(bottom)]
+def _ratio_in_same_units(top: xr.DataArray, bottom: xr.DataArray) -> xr.DataArray:
+    scale = conversion_factor(units_of(top), units_of(bottom)) or 1.0
     return xr.DataArray(scale * top.variable.astype(float) / bottom.variable.astype(float))
 
 

@@ -20,11 +20,13 @@ from hyperspec.model import (
     with_labels,
 )
 from hyperspec.provenance import history
-from hyperspec.steps.arguments import check_arguments
+from hyperspec.steps.arguments import also_accepts, check_arguments
+from hyperspec.steps.common.masks import valid_mask
+from hyperspec.steps.common.regions import Ranges, region_mask
+from hyperspec.steps.common.saved_models import mark_model
 from hyperspec.steps.common.windows import describe_window
 from hyperspec.steps.registry import record_call
 from hyperspec.steps.txm.alignment import align
-from hyperspec.steps.txm.incident import Region, region_mask
 from hyperspec.steps.txm.thickness_bins import ThicknessBins, thickness_bins
 from hyperspec.steps.txm.transmission import absorbance
 from hyperspec.store import settle
@@ -38,12 +40,13 @@ _THICK_SHARE = 0.15  # of the particle's pixels
 _ADVICE = "Use a tapered particle with thin and thick parts."
 
 
+@also_accepts(window="at")
 def calibrate_stray_light(
     ds: xr.Dataset | xr.DataArray,
     at: Window,
     thin: tuple[float, float] = (0.1, 0.43),
     *,
-    region: Region | xr.DataArray | None = None,
+    region: Ranges | xr.DataArray | None = None,
 ) -> xr.Dataset:
     """Measure the stray light `kappa` on a particle of one material and uneven thickness. Computes at once.
 
@@ -76,51 +79,52 @@ def calibrate_stray_light(
 
 
 def _calibrate(
-    ds: xr.Dataset, at: Window, thin: tuple[float, float], region: Region | xr.DataArray | None
+    ds: xr.Dataset, at: Window, thin: tuple[float, float], region: Ranges | xr.DataArray | None
 ) -> xr.Dataset:
     require_frames(ds, "A calibration")
     dim, peak = spectral_dim(ds), window_indices(ds, at, "at")
     require(0 < min(thin) < max(thin), f"thin={thin} must be two different absorbances above 0.")
     require(ds.sizes[dim] >= 5, f"a calibration needs 5 energies or more, not {ds.sizes[dim]}.")
-    chosen = ds.get("valid", xr.DataArray(True)).astype(bool)
+    chosen = valid_mask(ds)
     if region is not None:
         chosen = chosen & region_mask(ds, region, "region")
-    ds = _uncorrected(ds)
+    ds = _as_measured_absorbance(ds)
     series = {str(d): size for d, size in ds["signal"].sizes.items() if d not in (dim, *FRAME_DIMS)}
-    binned, aligned = _binned(ds, chosen, series), False
+    binned, aligned = _bin_stacks(ds, chosen, series), False
     misfit = _worst_misfit(binned, peak, min(thin))
     if misfit > _GOOD_MISFIT and "shift_y" not in ds:
         with contextlib.suppress(HyperspecError):  # frames too small to align
-            steady = _binned(align(ds), chosen, series)
+            steady = _bin_stacks(align(ds), chosen, series)
             if aligned := _worst_misfit(steady, peak, min(thin)) < 0.9 * misfit:
                 binned = steady
-    fits = [_fit(bins, peak, at, min(thin), max(thin)) for bins in binned]
-    kappa, stderr = _combined(fits)
-    described = [
-        _regions(bins, peak, thin, kappa, fit.support, dim) for bins, fit in zip(binned, fits, strict=True)
+    fits = [_checked_fit(bins, peak, at, min(thin), max(thin)) for bins in binned]
+    kappa, stderr = _mean_kappa(fits)
+    per_stack = [
+        _region_variables(bins, peak, thin, kappa, fit.support, dim)
+        for bins, fit in zip(binned, fits, strict=True)
     ]
     result = xr.Dataset(
         {
             key: (
                 (*series, *first.dims),
-                np.reshape([one[key].values for one in described], (*series.values(), *first.shape)),
+                np.reshape([one[key].values for one in per_stack], (*series.values(), *first.shape)),
                 first.attrs,
             )
-            for key, first in described[0].items()
+            for key, first in per_stack[0].items()
         },
         {
             "region": np.array(["thin", "thick"], object),
             **{d: ds[d].variable for d in ds["signal"].dims if d in ds.coords},
         },
     )
-    return result.assign(
+    return mark_model(result, "stray_light").assign(
         kappa=with_labels(xr.DataArray(kappa), "1", "Stray light as a share of the incident beam"),
         kappa_stderr=with_labels(xr.DataArray(stderr), "1", "Standard error of kappa"),
         aligned=with_labels(xr.DataArray(aligned), "1", "The calibration aligned the frames itself"),
     )
 
 
-def _uncorrected(ds: xr.Dataset) -> xr.Dataset:
+def _as_measured_absorbance(ds: xr.Dataset) -> xr.Dataset:
     """The dataset as measured absorbance."""
     attrs = signal_of(ds).attrs
     if attrs.get("quantity") != "absorbance" and ("flat" in ds or attrs.get("quantity") == "transmission"):
@@ -141,7 +145,7 @@ def _uncorrected(ds: xr.Dataset) -> xr.Dataset:
     return ds.drop_vars(["flat", "dark"], errors="ignore")
 
 
-def _binned(ds: xr.Dataset, chosen: xr.DataArray, series: dict[str, int]) -> list[ThicknessBins]:
+def _bin_stacks(ds: xr.Dataset, chosen: xr.DataArray, series: dict[str, int]) -> list[ThicknessBins]:
     base = ds["signal"].attrs.get("base", 10)
     transmission = xr.ufuncs.exp(ds["signal"] * -(1.0 if base == "e" else math.log(base)))
     both = settle(xr.Dataset({"signal": transmission, "chosen": chosen}))
@@ -151,21 +155,21 @@ def _binned(ds: xr.Dataset, chosen: xr.DataArray, series: dict[str, int]) -> lis
 
 def _worst_misfit(binned: list[ThicknessBins], peak: np.ndarray, low: float) -> float:
     """How far the stacks are from one material at rest, or 0 where there is nothing to fit."""
-    samples = [(bins, _sample(bins, peak, low)) for bins in binned]
+    samples = [(bins, _sample_bins(bins, peak, low)) for bins in binned]
     used = [(bins, _bins_to_fit(bins, sample)[0]) for bins, sample in samples if sample.any()]
-    return max((_fitted(bins, chosen).misfit for bins, chosen in used if chosen.any()), default=0.0)
+    return max((_fit_bins(bins, chosen).misfit for bins, chosen in used if chosen.any()), default=0.0)
 
 
-def _sample(bins: ThicknessBins, peak: np.ndarray, low: float) -> np.ndarray:
+def _sample_bins(bins: ThicknessBins, peak: np.ndarray, low: float) -> np.ndarray:
     return (bins.absorbance_at(peak) >= low) & (bins.pixels >= _FEWEST_PIXELS)
 
 
-def _fit(bins: ThicknessBins, peak: np.ndarray, at: Window, low: float, high: float) -> StrayLight:
+def _checked_fit(bins: ThicknessBins, peak: np.ndarray, at: Window, low: float, high: float) -> StrayLight:
     level = bins.absorbance_at(peak)
     require(
         np.isfinite(level).any(), f"the frames of at={describe_window(at)} are blank. Choose another energy."
     )
-    sample = _sample(bins, peak, low)
+    sample = _sample_bins(bins, peak, low)
     require(
         sample.any(),
         f"no sample absorbs more than thin[0]={low:g} at {describe_window(at)}. "
@@ -193,10 +197,10 @@ def _fit(bins: ThicknessBins, peak: np.ndarray, at: Window, low: float, high: fl
         f"no part of the sample is as thin as thin=({low:g}, {high:g}): {found}. Widen thin. {_ADVICE}",
     )
     require(level[used].max() > high, f"the whole sample is too thin to fix kappa: {found}. {_ADVICE}")
-    fit = _fitted(bins, used)
+    fit = _fit_bins(bins, used)
     # What blur and interpolation do to the steep places, they do a little to the level ones.
     if (used != sample).any():
-        mixing = _MIXING_SHARE * (_fitted(bins, sample).kappa - fit.kappa)
+        mixing = _MIXING_SHARE * (_fit_bins(bins, sample).kappa - fit.kappa)
         fit = dataclasses.replace(fit, stderr=math.hypot(fit.stderr, mixing))
     require(
         fit.stderr <= _LARGEST_STDERR,
@@ -235,7 +239,7 @@ def _bins_to_fit(bins: ThicknessBins, sample: np.ndarray) -> tuple[np.ndarray, b
     return sample & is_round, True
 
 
-def _fitted(bins: ThicknessBins, used: np.ndarray) -> StrayLight:
+def _fit_bins(bins: ThicknessBins, used: np.ndarray) -> StrayLight:
     spectra = bins.transmission[used]
     with np.errstate(all="ignore"):
         return fit_stray_light(
@@ -243,7 +247,7 @@ def _fitted(bins: ThicknessBins, used: np.ndarray) -> StrayLight:
         )
 
 
-def _combined(fits: list[StrayLight]) -> tuple[float, float]:
+def _mean_kappa(fits: list[StrayLight]) -> tuple[float, float]:
     """The weighted mean, not below zero, and its error, which grows if the stacks disagree."""
     values, weights = np.array([[fit.kappa, 1 / max(fit.stderr, 1e-12) ** 2] for fit in fits]).T
     mean = np.average(values, weights=weights)
@@ -251,7 +255,7 @@ def _combined(fits: list[StrayLight]) -> tuple[float, float]:
     return max(float(mean), 0.0), math.sqrt(max(disagreement, 1) / weights.sum())
 
 
-def _regions(
+def _region_variables(
     bins: ThicknessBins, peak: np.ndarray, thin: tuple[float, float], kappa: float, support: float, dim: str
 ) -> dict[str, xr.Variable]:
     """The thin and the thickest part. Each bin is corrected on its own, since a wide one would be biased."""

@@ -12,16 +12,25 @@ from hyperspec.engine import Output, map_arrays
 from hyperspec.errors import require
 from hyperspec.kernels.frames import corrected_transmission, scale_logarithm
 from hyperspec.model import FRAME_DIMS, float_dtype, require_frames, signal_of, spectral_dim
+from hyperspec.steps.common.regions import Ranges, region_mask
+from hyperspec.steps.common.saved_models import read_model
 from hyperspec.steps.registry import step
 from hyperspec.steps.txm import incident
-from hyperspec.steps.txm.incident import Region
 
 
 def _beam_is_given(arguments: Mapping[str, Any]) -> bool:
     """Whether the incident beam is known without a look at an area of each frame."""
-    i0 = arguments.get("i0")
-    is_area = isinstance(i0, Mapping | list) or getattr(i0, "dtype", None) == np.dtype(bool)
-    return arguments.get("empty") is None and not is_area and not (isinstance(i0, str) and i0 == "auto")
+    return arguments.get("empty") is None and not _is_area(arguments.get("i0"))
+
+
+def _is_area(i0: Any) -> bool:
+    if isinstance(i0, str):
+        return i0 == "auto"  # any other text is the path of a spectrum
+    if isinstance(i0, Mapping):
+        return (
+            len(i0.get("dataset", FRAME_DIMS)) > 1
+        )  # a history notes the sizes of a DataArray under this key
+    return np.ndim(i0) > 1
 
 
 @step(per_spectrum=_beam_is_given)
@@ -29,9 +38,9 @@ def absorbance(
     ds: xr.Dataset,
     stray_light: float | xr.Dataset = 0.0,
     base: float | Literal["e"] = 10,
-    i0: Literal["auto"] | Region | xr.DataArray | np.ndarray | None = None,
+    i0: Literal["auto"] | Ranges | xr.DataArray | np.ndarray | None = None,
     *,
-    empty: Region | xr.DataArray | None = None,
+    empty: Ranges | xr.DataArray | None = None,
 ) -> xr.Dataset:
     """Turn counts into `A = -log((1 + stray_light) * T - stray_light)`, and drop `flat` and `dark`.
 
@@ -55,7 +64,7 @@ def absorbance(
     """
     signal, quantity = signal_of(ds), signal_of(ds).attrs.get("quantity")
     if isinstance(stray_light, xr.Dataset):
-        stray_light = _calibrated(stray_light)
+        stray_light = _kappa_of(stray_light)
     require(
         0 <= stray_light < 1, f"stray_light is a share of the beam, from 0 to below 1, not {stray_light:g}."
     )
@@ -86,7 +95,7 @@ def absorbance(
             *operands.values(),
             outputs=outputs,
         )
-        gain = gain / incident.region_mean(ratio["ratio"], incident.region_mask(ds, empty, "empty")).variable
+        gain = gain / incident.region_mean(ratio["ratio"], region_mask(ds, empty, "empty")).variable
     convert = functools.partial(_convert, stray_light=stray_light, base=number)
     attrs = {
         "quantity": "absorbance",
@@ -102,16 +111,17 @@ def absorbance(
     return result.drop_dims([dim for dim in result.dims if dim not in in_use])
 
 
-def _calibrated(calibration: xr.Dataset) -> float:
+def _kappa_of(calibration: xr.Dataset) -> float:
+    model = read_model(calibration, "stray_light", needed=(), optional=("kappa",))
     require(
-        "kappa" in calibration and calibration["kappa"].size == 1,
+        "kappa" in model and model["kappa"].size == 1,
         "stray_light must be a number, or a result of calibrate_stray_light, which holds one 'kappa'.",
     )
-    return float(calibration["kappa"].values.item())
+    return float(model["kappa"].values.item())
 
 
 def _beam_from(
-    ds: xr.Dataset, signal: xr.DataArray, i0: Literal["auto"] | Region | xr.DataArray | np.ndarray
+    ds: xr.Dataset, signal: xr.DataArray, i0: Literal["auto"] | Ranges | xr.DataArray | np.ndarray
 ) -> tuple[xr.DataArray, xr.DataArray]:
     if isinstance(i0, np.ndarray):
         i0 = xr.DataArray(i0, dims=FRAME_DIMS if i0.ndim == 2 else None)
@@ -121,7 +131,7 @@ def _beam_from(
         require_frames(ds, "i0='auto'")
         mask = incident.brightest_pixels(signal, spectral_dim(ds))
     else:
-        mask = incident.region_mask(ds, i0, "i0")
+        mask = region_mask(ds, i0, "i0")
     return incident.region_mean(signal, mask), xr.DataArray(1.0)
 
 
@@ -141,9 +151,9 @@ def _convert(
     if math.prod(gain.shape[split:]) > 1:
         split = 0
     for index in np.ndindex(counts.shape[:split]):
-        sample, flat, scale = (_part(array, index) for array in (counts, beam, gain))
+        sample, flat, scale = (_frame_at(array, index) for array in (counts, beam, gain))
         if dark is not None:
-            sample, flat = (np.subtract(a, _part(dark, index), dtype=dtype) for a in (sample, flat))
+            sample, flat = (np.subtract(a, _frame_at(dark, index), dtype=dtype) for a in (sample, flat))
         if scale.size > 1:
             flat, scale = flat / scale, np.ones(1)
         flat = flat if flat.dtype == sample.dtype else flat.astype(dtype)
@@ -159,6 +169,6 @@ def _convert(
     return out
 
 
-def _part(array: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
+def _frame_at(array: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
     part = array[(*(min(i, n - 1) for i, n in zip(index, array.shape, strict=False)), ...)]
     return part if part.dtype.isnative and part.dtype != np.float16 else part.astype(float_dtype(part.dtype))

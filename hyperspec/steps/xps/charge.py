@@ -19,7 +19,7 @@ _CARBON = 284.8  # eV, the customary value for adventitious carbon
 _REACH = 10.0  # eV on either side of the known energy
 
 
-@step(learns=True)
+@step(learns=lambda arguments: arguments.get("reference") is None)
 def reference_charge(
     ds: xr.Dataset,
     *,
@@ -61,7 +61,7 @@ def reference_charge(
     )
     common, axis = float(shift.median()), axis_values(ds)
     if shift.size > 1:
-        ds = _moved(ds, axis, shift - common)
+        ds = _shift_spectra(ds, axis, shift - common)
     total = with_labels(shift + ds.get("charge_shift", 0.0), "eV", "Shift added to the binding energy")
     return ds.assign(charge_shift=total).assign_coords(
         {_DIM: (_DIM, axis_values(ds) + common, ds[_DIM].attrs)}
@@ -122,7 +122,7 @@ def _vertices(spectra: np.ndarray, centers: np.ndarray, widths: np.ndarray, x: n
     return tops
 
 
-def _moved(ds: xr.Dataset, axis: np.ndarray, rest: xr.DataArray) -> xr.Dataset:
+def _shift_spectra(ds: xr.Dataset, axis: np.ndarray, rest: xr.DataArray) -> xr.Dataset:
     slack = np.abs(np.diff(axis)).min() / 2
     covered = np.flatnonzero(
         (axis >= axis.min() + float(rest.max()) - slack) & (axis <= axis.max() + float(rest.min()) + slack)

@@ -1,7 +1,7 @@
 """Atomic percent from XPS, across the regions of a file or the lines of a survey."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Required, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from hyperspec.provenance import input_paths
 from hyperspec.steps.arguments import check_arguments
 from hyperspec.steps.common import areas, shares
 from hyperspec.steps.common.areas import OVER_SUBTRACTION_LIMIT
+from hyperspec.steps.common.named_tables import AxisWindow, Name, tables_by_name
 from hyperspec.steps.common.peak_table import without_peaks
 from hyperspec.steps.registry import record_call, step
 from hyperspec.steps.xps.regions import (
@@ -27,23 +28,31 @@ from hyperspec.steps.xps.regions import (
 _ENERGY_AXES = ("binding_energy", "kinetic_energy", "energy", "channel")
 
 
+class Line(TypedDict, total=False):
+    """The line of one element in a survey."""
+
+    name: Required[Name]
+    window: Required[AxisWindow]
+    sensitivity: float
+
+
 @step(per_spectrum=True, keeps_signal=True)
 def quantify_survey(
-    ds: xr.Dataset, lines: Sequence[Mapping[str, Any]], *, end_points: int | None = None, clip: bool = False
+    ds: xr.Dataset, lines: Sequence[Line], *, end_points: int | None = None, clip: bool = False
 ) -> xr.Dataset:
     """Atomic percent from several lines of one XPS spectrum, each over its own Shirley background.
 
     `lines` has one table for each element, such as `{"name": "O 1s", "window": (526, 538), "sensitivity":
     0.711}`. The results and the other parameters are those of `quantify_xps`.
     """
-    named = shares.named_entries(lines, "line", ("name", "window", "sensitivity"))
+    named = tables_by_name(lines, "line")
     factors = shares.positive_factors(
         {name: line.get("sensitivity") for name, line in named.items()},
         "sensitivity factor",
         "Give each line your instrument's 'sensitivity'.",
     )
     ds = without_peaks(ds, "line")
-    parts = {name: areas.window_part(ds, line.get("window"), name) for name, line in named.items()}
+    parts = {name: areas.window_part(ds, line["window"], name) for name, line in named.items()}
     areas.require_separate({name: line["window"] for name, line in named.items()}, "Choose another line.")
     return ds.assign(_composition(parts, factors, end_points, clip).data_vars)
 
@@ -101,7 +110,7 @@ def quantify_xps(
         given["windows"] = {name: line_window(ds) for name, ds in chosen.items()}
     limits = {only_region(name, chosen): window for name, window in (given["windows"] or {}).items()}
     parts = {n: areas.window_part(ds, limits[n], n) if n in limits else ds for n, ds in chosen.items()}
-    result = _composition(_comparable(parts), factors, given["end_points"], given["clip"])
+    result = _composition(_on_one_scale(parts), factors, given["end_points"], given["clip"])
     first = next(iter(chosen.values()))
     source = xr.Dataset(
         attrs={k: first.attrs[k] for k in ("technique", "sample", "history") if k in first.attrs}
@@ -116,7 +125,7 @@ def _factor_of(region: str, sensitivity: Mapping[str, float], regions: Mapping[s
     return sensitivity[keys[0]] if keys else None
 
 
-def _comparable(parts: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def _on_one_scale(parts: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """The regions on one scale of intensity, with nothing but their spectra."""
     for key, risk in (
         ("pass_energy", "Their areas compare only if the sensitivity factors allow for that."),
@@ -162,7 +171,9 @@ def _composition(
             f"{elements[element]!r} and {name!r} would count {element} twice. Leave one out (ignore=[...]).",
         )
     found = [areas.net_area(part, name, "shirley", end_points, clip=clip) for name, part in parts.items()]
-    area, variance, straight, below = (areas.stacked([one[key] for one in found], "line") for key in found[0])
+    area, variance, straight, below = (
+        areas.stack_along([one[key] for one in found], "line") for key in found[0]
+    )
     results = shares.shares_of(
         area,
         areas.diagonal(variance, "line"),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Required, TypedDict, cast
 
 import numpy as np
 import xarray as xr
@@ -11,19 +11,31 @@ from hyperspec.curves.shapes import SHAPES
 from hyperspec.errors import require
 from hyperspec.model import axis_values, describe_axis, spectral_dim
 from hyperspec.steps.common import shares
-from hyperspec.steps.common.peak_table import without_peaks
+from hyperspec.steps.common.named_tables import Name, tables_by_name
+from hyperspec.steps.common.peak_table import Peak, PeakParameter, without_peaks
 from hyperspec.steps.peaks import fit_peaks
 from hyperspec.steps.registry import step
 from hyperspec.steps.spectra import baseline
 
 _DEGENERACY_RATIOS = {"p": 1 / 2, "d": 2 / 3, "f": 3 / 4}
-_KEYS = ("name", "center", "hwhm", "shape", "eta", "asymmetry", "splitting")
 
 
-@step(per_spectrum=True)
+class State(TypedDict, total=False):
+    """A chemical state, by the main peak of its doublet."""
+
+    name: Required[Name]
+    shape: str
+    center: PeakParameter
+    hwhm: PeakParameter
+    eta: PeakParameter
+    asymmetry: PeakParameter
+    splitting: float
+
+
+@step(per_spectrum=True, keeps_signal=lambda arguments: arguments.get("background") == "none")
 def quantify_states(
     ds: xr.Dataset,
-    states: Sequence[Mapping[str, Any]],
+    states: Sequence[State],
     *,
     orbital: Literal["s", "p", "d", "f"],
     splitting: float | None = None,
@@ -56,7 +68,7 @@ def quantify_states(
     weights
         As in `fit_peaks`.
     """
-    named, dim = shares.named_entries(states, "state", _KEYS), spectral_dim(ds)
+    named, dim = tables_by_name(states, "state"), spectral_dim(ds)
     require(
         dim in ("binding_energy", "kinetic_energy"),
         f"This needs a binding_energy or kinetic_energy axis, not {dim}. Open the file with axis=.",
@@ -83,7 +95,8 @@ def quantify_states(
             )
     ds = without_peaks(ds, "state")
     net = baseline(ds, "shirley") if background == "shirley" else ds
-    fit = fit_peaks(net, [peak for pair in peaks.values() for peak in pair], "linear", weights=weights)
+    model = [cast(Peak, peak) for pair in peaks.values() for peak in pair]
+    fit = fit_peaks(net, model, "linear", weights=weights)
     groups = {name: [peak["name"] for peak in pair] for name, pair in peaks.items()}
     results = shares.shares_of(
         *shares.fitted_sums(fit, groups, "area", "state"),

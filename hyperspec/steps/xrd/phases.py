@@ -1,8 +1,9 @@
 """Phase fractions from diffraction by reference intensity ratios (RIR)."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Required, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -12,18 +13,28 @@ from hyperspec.errors import require, suggest
 from hyperspec.model import as_dataset
 from hyperspec.steps.arguments import check_arguments
 from hyperspec.steps.common import areas, shares
+from hyperspec.steps.common.named_tables import AxisWindow, Name, tables_by_name
 from hyperspec.steps.common.shares import OTHER
 from hyperspec.steps.registry import step
 
-_KEYS = ("name", "window", "rir", "peak", "rir_stderr")
 _SUM_TOLERANCE = 0.005
 _AMORPHOUS = ("amorphous_fraction", "amorphous_fraction_stderr")
+
+
+class Phase(TypedDict, total=False):
+    """A phase, and the line that measures it: a `window`, or else a fitted `peak`."""
+
+    name: Required[Name]
+    window: AxisWindow
+    peak: Annotated[str | Sequence[str], "the name of a fitted peak or a list of names"]
+    rir: float
+    rir_stderr: float
 
 
 @step(per_spectrum=True, keeps_signal=True)
 def quantify_phases(
     ds: xr.Dataset,
-    phases: Sequence[Mapping[str, Any]],
+    phases: Sequence[Phase],
     *,
     internal_standard: Mapping[str, float] | None = None,
     quantity: Literal["area", "height"] = "area",
@@ -56,7 +67,7 @@ def quantify_phases(
         The noise in windows: "poisson" for raw counts, or the name of a variable of standard deviations. By
         default it is estimated from the scatter between neighbouring points.
     """
-    named = shares.named_entries(phases, "phase", _KEYS)
+    named = tables_by_name(phases, "phase")
     ratios = shares.positive_factors(
         {name: phase.get("rir") for name, phase in named.items()},
         "RIR",
@@ -64,7 +75,7 @@ def quantify_phases(
     )
     errors = [phase.get("rir_stderr", 0) for phase in named.values()]
     for name, error in zip(named, errors, strict=True):
-        require(shares.is_finite_number(error) and error >= 0, f"rir_stderr of {name!r} must be 0 or more.")
+        require(0 <= error < math.inf, f"rir_stderr of {name!r} must be 0 or more.")
     ds = _without_phases(ds)
     intensity, covariance = _intensities(ds, named, quantity, end_points, weights, sigma)
     results = shares.shares_of(
@@ -77,7 +88,7 @@ def quantify_phases(
         share=("weight_fraction", "Weight fraction"),
     )
     if internal_standard is not None:
-        index, added = _standard(internal_standard, list(named))
+        index, added = _internal_standard(internal_standard, list(named))
         outputs = {}
         for name, dims, text in (
             ("absolute_fraction", ("phase",), "Weight fraction in the unspiked sample"),
@@ -86,7 +97,7 @@ def quantify_phases(
             outputs[name] = Output(dims, np.float64, "1", text)
             outputs[f"{name}_stderr"] = Output(dims, np.float64, "1", f"{text}, standard error")
         absolute = functools.partial(
-            _absolute, ratios=ratios, errors=np.array(errors, float), standard=index, added=added
+            _absolute_fractions, ratios=ratios, errors=np.array(errors, float), standard=index, added=added
         )
         results |= map_arrays(absolute, intensity, covariance, core=("phase",), outputs=outputs)
     return ds.assign(results).assign_coords(shares.label_coordinate("phase", list(named)))
@@ -94,12 +105,12 @@ def quantify_phases(
 
 def calibrate_phases(
     ds: xr.Dataset | xr.DataArray,
-    phases: Sequence[Mapping[str, Any]],
+    phases: Sequence[Phase],
     fractions: Mapping[str, float],
     *,
     reference: str | None = None,
     **options: Any,
-) -> list[dict[str, Any]]:
+) -> list[Phase]:
     """`phases` with `rir` and `rir_stderr` measured on one known mixture, for `quantify_phases`.
 
     `fractions` gives each phase's weight fraction, and they sum to one. It may list further phases that are
@@ -108,7 +119,7 @@ def calibrate_phases(
     `quantity` and `end_points` for the samples. Computes when called.
     """
     given = check_arguments(calibrate_phases, "calibrate_phases", (phases, fractions), {})
-    named = shares.named_entries(given["phases"], "phase", _KEYS)
+    named = tables_by_name(given["phases"], "phase")
     weighed = shares.positive_factors(
         {name: given["fractions"].get(name) for name in named}, "weight fraction", "Add it to fractions."
     )
@@ -121,7 +132,7 @@ def calibrate_phases(
     require("internal_standard" not in options, "A calibration takes no internal_standard. Leave it out.")
     reference = next(iter(named)) if reference is None else reference
     require(reference in named, f"reference={reference!r} is none of the phases. {suggest(reference, named)}")
-    lines = [{**phase, "rir": 1, "rir_stderr": 0} for phase in named.values()]
+    lines: list[Phase] = [{**phase, "rir": 1, "rir_stderr": 0} for phase in phases]
     measured = quantify_phases(as_dataset(ds), lines, **options)[["intensity", "intensity_stderr"]].compute()
     values, errors = (a.transpose(..., "phase").values.reshape(-1, len(named)) for a in measured.values())
     mean, error = values.mean(axis=0), np.sqrt((errors**2).sum(axis=0)) / len(values)
@@ -142,7 +153,7 @@ def calibrate_phases(
     ratios /= ratios[list(named).index(reference)]
     return [
         {**phase, "rir": float(ratio), "rir_stderr": float(ratio * share)}
-        for phase, ratio, share in zip(named.values(), ratios, relative, strict=True)
+        for phase, ratio, share in zip(phases, ratios, relative, strict=True)
     ]
 
 
@@ -186,7 +197,9 @@ def _intensities(
     ]
     blocks = [shares.fitted_sums(ds, peaks, quantity, "phase")] if peaks else []
     if found:
-        area, variance = (areas.stacked([one[key] for one in found], "phase") for key in ("area", "variance"))
+        area, variance = (
+            areas.stack_along([one[key] for one in found], "phase") for key in ("area", "variance")
+        )
         blocks.append((area, areas.diagonal(variance, "phase")))
     if len(blocks) == 1:
         return blocks[0]
@@ -194,21 +207,17 @@ def _intensities(
     padding = ((0, len(windows)), (len(peaks), 0))
     rows = [block[1].pad({OTHER: pad}, constant_values=0) for block, pad in zip(blocks, padding, strict=True)]
     return (
-        areas.stacked([block[0] for block in blocks], "phase").isel(phase=order),
-        areas.stacked(rows, "phase").isel({"phase": order, OTHER: order}),
+        areas.stack_along([block[0] for block in blocks], "phase").isel(phase=order),
+        areas.stack_along(rows, "phase").isel({"phase": order, OTHER: order}),
     )
 
 
-def _peak_names(phase: str, given: Any) -> list[str]:
-    names = [given] if isinstance(given, str) else given
-    require(
-        isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names),
-        f"The peak of {phase!r} must be the name of a fitted peak or a list of names, not {given!r}.",
-    )
-    return list(names)
+def _peak_names(phase: str, given: str | Sequence[str]) -> list[str]:
+    require(given, f"The peak of {phase!r} is empty. Name a fitted peak.")
+    return [given] if isinstance(given, str) else list(given)
 
 
-def _standard(given: Mapping[str, float], names: list[str]) -> tuple[int, float]:
+def _internal_standard(given: Mapping[str, float], names: list[str]) -> tuple[int, float]:
     require(len(given) == 1, "internal_standard takes one phase and its fraction, such as {'corundum': 0.2}.")
     ((name, added),) = given.items()
     require(name in names, f"The internal standard {name!r} is none of the phases. {suggest(name, names)}")
@@ -216,7 +225,7 @@ def _standard(given: Mapping[str, float], names: list[str]) -> tuple[int, float]
     return names.index(name), added
 
 
-def _absolute(
+def _absolute_fractions(
     values: np.ndarray,
     covariance: np.ndarray,
     ratios: np.ndarray,
@@ -224,11 +233,11 @@ def _absolute(
     standard: int,
     added: float,
 ) -> tuple[np.ndarray, ...]:
-    amounts, spread = shares.scaled(values, covariance, ratios, errors)
+    amounts, spread = shares.divide_by_factors(values, covariance, ratios, errors)
     seen = values[..., standard] > shares.BLANK_BELOW * shares.standard_errors(covariance)[..., standard]
     base = np.where(seen, amounts[..., standard], np.nan)[..., None]
     spike, is_standard = added / (1 - added), np.arange(ratios.size) == standard
     fractions = spike * amounts / base * ~is_standard
     jacobian = (spike * np.diag(~is_standard) - fractions[..., None] * is_standard) / base[..., None]
-    rest_error = shares.propagated(jacobian.sum(axis=-2, keepdims=True), spread)[..., 0]
-    return fractions, shares.propagated(jacobian, spread), 1 - fractions.sum(axis=-1), rest_error
+    rest_error = shares.propagate_errors(jacobian.sum(axis=-2, keepdims=True), spread)[..., 0]
+    return fractions, shares.propagate_errors(jacobian, spread), 1 - fractions.sum(axis=-1), rest_error

@@ -26,13 +26,11 @@ def model():
 
 
 CASES = [
-    Case("learn_background", library, {"rank": 4, "length_scale": 100}, learns=True, per_spectrum=False),
+    Case("learn_background", library, {"rank": 4, "length_scale": 100}),
     Case(
         "learn_background",
         library,
         {"rank": 3, "length_scale": 100, "sample_size": 20, "learn_on": "all"},
-        learns=True,
-        per_spectrum=False,
     ),
     Case("apply_background", library, {"model": model()}),
 ]

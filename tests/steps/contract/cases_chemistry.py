@@ -30,22 +30,21 @@ def nickel():
 NICKEL = {"pre": (8290, 8320), "post": (8385, 8440)}
 STANDARD = nickel_particle((75, 2, 2))[2].isel(compound=0, drop=True)
 ZONES = [{"name": "thin", "thickness": (0, 0.5)}, {"polygon": [(0, 0), (3, 0), (3, 3), (0, 3)]}]
-whole_image = functools.partial(Case, per_spectrum=False)
 
 CASES = [
     Case("band_image", absorbed, {"window": (530, 531), "pre_edge": (520, 527.3)}),
-    whole_image("color_composite", mapped, {"colors": {"band": "red", "ratio": "#00ff80"}}),
-    whole_image("map_distribution", mapped, {"bins": 10}),
-    whole_image("phase_map", mapped, {"x": "band", "y": (530, 531), "bins": 12}),
-    whole_image("select_zones", mapped, {"zones": ZONES, **WINDOWS}),
-    whole_image("region_means", mapped, {"regions": [{"y": (0, 0.3)}, {"x": (0.1, 0.5)}]}),
+    Case("color_composite", mapped, {"colors": {"band": "red", "ratio": "#00ff80"}}),
+    Case("map_distribution", mapped, {"bins": 10}),
+    Case("phase_map", mapped, {"x": "band", "y": (530, 531), "bins": 12}),
+    Case("select_zones", mapped, {"zones": ZONES, **WINDOWS}),
+    Case("region_means", mapped, {"regions": [{"y": (0, 0.3)}, {"x": (0.1, 0.5)}]}),
     Case("mask_edge_jump", nickel, NICKEL),
     Case("edge_energy", nickel, NICKEL),
     Case("white_line", nickel, NICKEL),
     Case("calibrate_energy", nickel, {"reference": STANDARD, "known": 8340}),
-    whole_image("bin_pixels", mapped, {"factor": (2, 3)}),
-    whole_image("correct_magnification", absorbed, {"scale": "zone_plate"}, reversible=False),  # by index
-    whole_image("find_particles", absorbed, {"at": 529.1}, learns=True),
-    whole_image("depth_profile", segmented, {"per_particle": True}, learns=True),
-    whole_image("particle_table", segmented, {"of": ["ratio", "band"], "shell": 0.02}, learns=True),
+    Case("bin_pixels", mapped, {"factor": (2, 3)}),
+    Case("correct_magnification", absorbed, {"scale": "zone_plate"}, reversible=False),  # by index
+    Case("find_particles", absorbed, {"at": 529.1}),
+    Case("depth_profile", segmented, {"per_particle": True}),
+    Case("particle_table", segmented, {"of": ["ratio", "band"], "shell": 0.02}),
 ]

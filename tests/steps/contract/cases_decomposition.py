@@ -14,15 +14,13 @@ def phases():
     return xr.Dataset({"signal": (("y", "x", "energy"), values)}, {"energy": AXIS})
 
 
-LEARNS = {"learns": True, "per_spectrum": False}
 CASES = [
-    Case("pca", phases, {"n_components": 4}, **LEARNS),
-    Case("denoise_pca", phases, {"n_components": 3}, **LEARNS),
-    Case("nmf", phases, {"n_components": 3, "sample_size": 40}, **LEARNS),
+    Case("pca", phases, {"n_components": 4}),
+    Case("denoise_pca", phases, {"n_components": 3}),
+    Case("nmf", phases, {"n_components": 3, "sample_size": 40}),
     Case(
         "kmeans",
         phases,
         {"n_clusters": 3, "n_components": 3, "distance": "angle", "sample_size": 40},
-        **LEARNS,
     ),
 ]

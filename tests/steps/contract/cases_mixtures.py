@@ -32,7 +32,7 @@ def solvents(**options):
 CASES = [
     Case("quantify_mixture", solvents, {"calibration": STORED / "cls-calibration-1.nc"}),
     Case("quantify_pls", solvents, {"calibration": STORED / "pls-calibration-1.nc"}),
-    Case("serds", lambda: solvents(serds=True), per_spectrum=False),
+    Case("serds", lambda: solvents(serds=True)),
     Case("unmix", mixtures, {"references": REFERENCES, "background_degree": 1, "nuisance": SOLVENT}),
     Case("unmix", mixtures, {"references": REFERENCES, "sum_to_one": True}),
     Case("unmix_model", lambda: mixtures().hs.unmix(REFERENCES, 1, SOLVENT)),

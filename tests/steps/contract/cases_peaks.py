@@ -21,4 +21,5 @@ CASES = [
     Case("sweep_peaks", doublet),
     Case("fit_peaks", doublet, {"peaks": PEAKS, "background": "linear"}),
     Case("peak_model", lambda: doublet().hs.fit_peaks(PEAKS)),
+    Case("fit_peaks", lambda: doublet().hs.find_peaks(), {"peaks": "found"}),
 ]

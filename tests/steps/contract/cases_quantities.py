@@ -24,5 +24,7 @@ CASES = [
     Case("quantify_phases", two_doublets, {"phases": PHASES, "internal_standard": {"b": 0.2}}),
     Case("quantify_survey", two_doublets, {"lines": LINES}),
     Case("quantify_states", two_doublets, {"states": STATES, "orbital": "p", "splitting": 1.2}),
-    Case("reference_charge", two_doublets, {"energy": 162.0}, learns=True, per_spectrum=False),
+    Case("reference_charge", two_doublets, {"energy": 162.0}),
+    Case("reference_charge", two_doublets, {"energy": 162.0, "reference": two_doublets().isel(y=0, x=0)}),
+    Case("quantify_states", two_doublets, {"states": STATES, "orbital": "s", "background": "none"}),
 ]

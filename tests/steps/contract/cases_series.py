@@ -17,7 +17,10 @@ LOG = xr.Dataset({"voltage": ("time", [3.0, 4.0], {"units": "V"})}, {"time": [0.
 
 CASES = [
     Case("peak_ratio", fitted, {"numerator": "a", "denominator": "b"}),
-    Case("pointwise_covariance", fitted, {"first": "a", "second": "b", "along": "y"}, per_spectrum=False),
+    Case("pointwise_covariance", fitted, {"first": "a", "second": "b", "along": "y"}),
     Case("d_spacing", fitted, {"wavelength": 1.54}),
     Case("join_log", timed, {"log": LOG}),
+    Case(
+        "join_log", lambda: doublet().assign_coords(y=np.arange(4)), {"log": LOG, "time": "y", "interval": 2}
+    ),
 ]

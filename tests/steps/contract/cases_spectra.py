@@ -15,6 +15,12 @@ def spectra(dim="raman_shift"):
     return xr.Dataset({"signal": (("y", "x", dim), values, {"units": "counts"})}, {dim: x})
 
 
+def with_a_spike():
+    ds = spectra().copy(deep=True)
+    ds.signal[2, 3, 20] += 100
+    return ds
+
+
 CASES = [
     Case("trim", spectra, {"window": (450, 600)}),
     Case("baseline", spectra, {"method": "asls", "lam": 1e4}),
@@ -23,11 +29,11 @@ CASES = [
     Case("baseline", lambda: spectra("binding_energy"), {"method": "tougaard"}),
     Case("merge_points", lambda: spectra("q").isel(q=[0, 1, 2, 3, 2, 3, 4, 5])),
     Case("smooth", spectra),
-    Case("despike", spectra),
+    Case("despike", with_a_spike),
     Case("normalize", spectra, {"method": "snv"}),
     Case("integrate_band", spectra, {"window": (500, 540)}),
     Case("transmittance_to_absorbance", spectra, {"percent": True}),
-    Case("average_repeats", spectra, {"dim": "x"}, per_spectrum=False),
+    Case("average_repeats", spectra, {"dim": "x"}),
     Case("resample", spectra, {"axis": list(range(420, 600, 3))}),
     Case("integrate_band", spectra, {"window": (500, 540), "background": "linear"}),
     Case("calibrate_axis", spectra, {"measured": [520], "known": [520.7]}),

@@ -18,10 +18,10 @@ WINDOWS = {"pre": (520, 527.3), "post": (545, 560)}
 
 CASES = [
     Case("absorbance", raw, {"stray_light": 0.0733}),
-    Case("absorbance", lambda: raw().drop_vars("flat"), {"i0": "auto"}, per_spectrum=False),
-    Case("align", absorbed, per_spectrum=False, reversible=False),  # `reference` is an index
+    Case("absorbance", lambda: raw().drop_vars("flat"), {"i0": "auto"}),
+    Case("align", absorbed, reversible=False),  # `reference` is an index
     Case("mask_valid", absorbed, {"at": 529.1, "limits": (0.15, 1.08)}),
     Case("ratio_map", absorbed, {"numerator": (530, 531), "denominator": 529.1, "pre_edge": (526, 527.3)}),
     Case("normalize_edge", absorbed, {**WINDOWS, "e0": 530}),
-    Case("normalize_edge", absorbed, {**WINDOWS, "mode": "step", "pre_degree": 0}, per_spectrum=False),
+    Case("normalize_edge", absorbed, {**WINDOWS, "mode": "step", "pre_degree": 0}),
 ]

@@ -55,7 +55,7 @@ def test_lazy_equals_eager_however_chunked(case, cut):
         assert_same(case, apply(case, lazy), apply(case, ds))
 
 
-@cases(lambda case: not case.learns)
+@cases(lambda case: not case.traits.learns)
 def test_nothing_computes_early(case):
     def refuse(*args, **kwargs):
         raise AssertionError("computed while building the graph")
@@ -65,6 +65,25 @@ def test_nothing_computes_early(case):
     with dask.config.set(scheduler=refuse):
         result = apply(case, lazy)
     assert all(variable.chunks is not None for variable in result.data_vars.values() if variable.ndim > 1)
+
+
+@cases(lambda case: case.traits.learns)
+def test_a_step_that_learns_computes_when_called(case):
+    def refuse(*args, **kwargs):
+        raise InterruptedError
+
+    with dask.config.set(scheduler=refuse), pytest.raises(InterruptedError):
+        apply(case, case.make().chunk())
+
+
+@cases()
+def test_keeps_signal_tells_the_truth(case):
+    ds = case.make()
+    before, after = ds.signal.reset_coords(drop=True), apply(case, ds).signal.reset_coords(drop=True)
+    dim = hyperspec.spectral_dim(ds)
+    if dim in after.dims and ds.indexes[dim].is_unique and after[dim].isin(before[dim]).all():
+        before = before.sel({dim: after[dim]})  # a step may leave points out
+    assert after.equals(before) == case.traits.keeps_signal
 
 
 @cases()
@@ -90,7 +109,7 @@ def test_integers_equal_their_floats(case):
     assert floats.signal.dtype == np.float32
 
 
-@cases(lambda case: case.per_spectrum)
+@cases(lambda case: case.traits.per_spectrum)
 def test_a_nan_spectrum_leaves_its_neighbours_alone(case):
     ds = case.make()
     ds = ds.assign(signal=ds.signal.astype(np.result_type(ds.signal.dtype, np.float32)))
@@ -102,7 +121,7 @@ def test_a_nan_spectrum_leaves_its_neighbours_alone(case):
         assert_same(case, result.isel({dim: slice(1, None)}), apply(case, ds).isel({dim: slice(1, None)}))
 
 
-@cases(lambda case: case.per_spectrum)
+@cases(lambda case: case.traits.per_spectrum)
 def test_works_inside_xarray_map_blocks(case):
     ds = case.make()
     dim, expected = other_dims(ds)[0], apply(case, ds)
@@ -122,6 +141,7 @@ def test_input_unchanged_and_result_labelled(case):
     assert not result.chunks
     for name in set(result.data_vars) - set(ds.data_vars):
         assert {"units", "long_name"} <= set(result[name].attrs), name
+        assert result[name].attrs["made_by"] == case.step, name
 
 
 @cases()

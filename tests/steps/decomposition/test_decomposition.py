@@ -1,5 +1,7 @@
 """PCA, NMF and k-means against scikit-learn, SciPy and simulated truth."""
 
+import tempfile
+
 import dask
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import hyperspec
 from hyperspec import HyperspecError, HyperspecWarning
-from hyperspec.steps.decomposition import principal, source
+from hyperspec.steps.decomposition import principal
 
 pytestmark = pytest.mark.filterwarnings("error::hyperspec.HyperspecWarning")
 
@@ -230,7 +232,7 @@ def test_frames_are_turned_once_and_a_recipe_gives_the_same(tmp_path, monkeypatc
     frames = ds.assign(
         signal=ds.signal.copy(data=ds.signal.chunk(energy=1).data.map_blocks(read, dtype=float))
     )
-    monkeypatch.setattr(source.tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     with dask.config.set({"hyperspec.memory": 2**19}):
         result = frames.hs.kmeans(3)
         assert sum(reads) == ds.signal.size and not list(tmp_path.iterdir())
