@@ -64,7 +64,7 @@ def analyze_folder(
     require(ir_signal in (None, "transmittance", "absorbance"), "ir_signal is transmittance or absorbance.")
     require(max_peaks >= 1, f"max_peaks must be at least 1, not {max_peaks}.")
     settings = Settings(max_peaks, ir_signal, read_lines(lines) if lines else ())
-    files = _inputs(source, out, Path(lines) if lines else None)
+    files = _find_inputs(source, out, Path(lines) if lines else None)
     for pattern in filter(None, techniques):
         require(any(_matches(name, pattern) for name in files), f"--technique: no file matches {pattern!r}.")
     batch = _Batch(OutputFolder(out, overwrite), techniques, dict(input_options or {}), settings)
@@ -74,7 +74,7 @@ def analyze_folder(
             records += (found := batch.analyze_file(name, file))
             for record in found:
                 if on_result and record["status"] != "failed":  # it may yet turn out to be a companion file
-                    on_result(_row(record))
+                    on_result(_summary_row(record))
     finally:  # also after Ctrl-C, so that the folder says what it holds
         failed = [record for record in records if record["status"] == "failed"]
         for record in failed:
@@ -86,7 +86,7 @@ def analyze_folder(
             "complete": len({record["file"] for record in records}) == len(files),
             "counts": {status: counts[status] for status in STATUSES},
             "warnings": scatter_warnings(records),
-            "spectra": [_row(record) for record in records],
+            "spectra": [_summary_row(record) for record in records],
             "versions": versions(),
             "seconds": round(time.perf_counter() - start, 3),
         }
@@ -94,7 +94,7 @@ def analyze_folder(
         batch.out.close(summary)
     for record in failed:
         if on_result:
-            on_result(_row(record))
+            on_result(_summary_row(record))
     return summary
 
 
@@ -109,7 +109,7 @@ class _Batch:
 
     def analyze_file(self, name: str, file: Path) -> list[Record]:
         whole = _new_record(name, "")
-        with _logged(whole):
+        with _log_problems(whole):
             tree = open_datatree(file, **self.options)
         if whole["status"] == "failed":
             return [whole]
@@ -121,12 +121,12 @@ class _Batch:
             }
             records.append(record := _new_record(name, region if several else ""))
             record["warnings"] += whole["warnings"]
-            with _logged(record):
+            with _log_problems(record):
                 options = {"region": number} if several else {}
                 if (result := self._analyze_region(record, ds, file, self.options | options)) is not None:
                     drawn.append((record, result))
         for first in range(0, len(drawn), _REGIONS_A_PLOT):
-            self._plot(name, drawn[first : first + _REGIONS_A_PLOT])
+            self._write_picture(name, drawn[first : first + _REGIONS_A_PLOT])
         for record, _ in drawn:
             self.out.json(record["results"], record)
         return records
@@ -154,12 +154,12 @@ class _Batch:
         record.update(results=f"{stem}.json", recipe=f"{stem}.toml")
         return result
 
-    def _plot(self, name: str, drawn: list[tuple[Record, xr.Dataset]]) -> None:
+    def _write_picture(self, name: str, drawn: list[tuple[Record, xr.Dataset]]) -> None:
         from hyperspec.auto.picture import draw_file
 
         first = drawn[0][0]
         stem = self.out.new_stem(name) if first["region"] else first["results"].removesuffix(".json")
-        with _logged(first):
+        with _log_problems(first):
             self.out.figure(f"{stem}.png", draw_file(drawn))
             for record, _ in drawn:
                 record["plot"] = f"{stem}.png"
@@ -170,7 +170,7 @@ def _new_record(name: str, region: str) -> Record:
 
 
 @contextlib.contextmanager
-def _logged(record: Record) -> Iterator[None]:
+def _log_problems(record: Record) -> Iterator[None]:
     """Put an error, and our warnings, into the record."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
@@ -185,7 +185,7 @@ def _logged(record: Record) -> Iterator[None]:
     record["warnings"] = list(dict.fromkeys([*record["warnings"], *(str(one.message) for one in caught)]))
 
 
-def _inputs(source: Path, out: Path, table: Path | None) -> dict[str, Path]:
+def _find_inputs(source: Path, out: Path, table: Path | None) -> dict[str, Path]:
     """Files and stores by their names below `source`, without hidden ones and the results of analyses."""
     require(source.exists(), f"{source} does not exist. Check the path.")
     if source.is_file() or source.suffix == ".zarr":
@@ -213,7 +213,7 @@ def _matches(name: str, pattern: str) -> bool:
     return pattern == name or any(fnmatch.fnmatch(text, pattern) for text in (name, name.rpartition("/")[2]))
 
 
-def _row(record: Record) -> Record:
+def _summary_row(record: Record) -> Record:
     flat = record | record.get("quality", {})
     flat["n_peaks"] = len(record["peaks"]) if "peaks" in record else None
     flat["likely_phases"] = [phase["name"] for phase in record.get("likely_phases", ())]
@@ -221,7 +221,9 @@ def _row(record: Record) -> Record:
 
 
 def _write_tables(out: OutputFolder, records: list[Record]) -> None:
-    rows = [{k: "; ".join(v) if isinstance(v, list) else v for k, v in _row(r).items()} for r in records]
+    rows = [
+        {k: "; ".join(v) if isinstance(v, list) else v for k, v in _summary_row(r).items()} for r in records
+    ]
     out.table("summary.csv", _SUMMARY_COLUMNS, rows)
     peaks = [
         {**record, "axis_units": record["axis"]["units"], **peak}

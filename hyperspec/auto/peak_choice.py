@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from hyperspec.curves.peaks import with_fitted_curves
 from hyperspec.model import axis_values
-from hyperspec.steps.peaks import find_peaks, fit_peaks, peak_model
+from hyperspec.steps.peaks import find_peaks, fit_peaks
 from hyperspec.steps.xps.regions import binned
 
 _BINS = (3, 9, 27)  # points
@@ -27,7 +28,7 @@ class _Seed(NamedTuple):
 def choose_fit(found: xr.Dataset, max_peaks: int, with_shoulders: bool) -> tuple[dict[str, Any], int]:
     """The recipe's entry for `fit_peaks`, and how many of its peaks were added for shoulders."""
     tallest = tallest_height(found)
-    seeds = _seeds(found, tallest)
+    seeds = _seeds_of_found_peaks(found, tallest)
     for points in _BINS:  # weak, broad peaks stand out of the noise only once points are pooled
         if found["signal"].size >= _FEWEST_BINS * points and tallest > 0:
             step = points * float(np.median(np.abs(np.diff(axis_values(found)))))
@@ -36,7 +37,7 @@ def choose_fit(found: xr.Dataset, max_peaks: int, with_shoulders: bool) -> tuple
             )
             new = [
                 s
-                for s in _seeds(pooled, tallest)
+                for s in _seeds_of_found_peaks(pooled, tallest)
                 if all(abs(s.center - old.center) > s.width for old in seeds)
             ]
             seeds += new[: max_peaks - len(seeds)]
@@ -45,7 +46,7 @@ def choose_fit(found: xr.Dataset, max_peaks: int, with_shoulders: bool) -> tuple
         if (shoulder := _next_shoulder(found, seeds)) is None:
             break
         seeds.append(shoulder)
-    return {"use": "fit_peaks", **_arguments(seeds)}, len(seeds) - maxima
+    return {"use": "fit_peaks", **_fit_arguments(seeds)}, len(seeds) - maxima
 
 
 def tallest_height(ds: xr.Dataset) -> float:
@@ -54,7 +55,7 @@ def tallest_height(ds: xr.Dataset) -> float:
     return float(heights.max(initial=0, where=np.isfinite(heights)))
 
 
-def _seeds(found: xr.Dataset, tallest: float) -> list[_Seed]:
+def _seeds_of_found_peaks(found: xr.Dataset, tallest: float) -> list[_Seed]:
     centers, widths, heights = (found[f"peak_{key}"].values for key in ("centroid", "width", "prominence"))
     # A low swell over much of the range is left by the baseline. Fitted, it would have the largest area.
     swell = (widths > np.ptp(axis_values(found)) / 8) & (heights < _HIGHEST_SWELL * tallest)
@@ -62,7 +63,7 @@ def _seeds(found: xr.Dataset, tallest: float) -> list[_Seed]:
     return list(map(_Seed, centers[kept].tolist(), widths[kept].tolist()))
 
 
-def _arguments(seeds: list[_Seed]) -> dict[str, Any]:
+def _fit_arguments(seeds: list[_Seed]) -> dict[str, Any]:
     peaks = []
     for number, (center, width) in enumerate(sorted(seeds), 1):
         decimals = 2 - math.floor(math.log10(width))
@@ -81,7 +82,7 @@ def _arguments(seeds: list[_Seed]) -> dict[str, Any]:
 
 def _next_shoulder(found: xr.Dataset, seeds: list[_Seed]) -> _Seed | None:
     """A further peak at the highest bump of the residual, if the fit is far better with it."""
-    fit = peak_model(fit_peaks(found, **_arguments(seeds)))
+    fit = with_fitted_curves(fit_peaks(found, **_fit_arguments(seeds)))
     axis, width = axis_values(found), min(seed.width for seed in seeds)
     points = int(np.clip(width / 4 * axis.size / np.ptp(axis), 1, axis.size // 4))
     rest = binned(fit.assign(signal=fit["residual"]), points)
@@ -92,5 +93,5 @@ def _next_shoulder(found: xr.Dataset, seeds: list[_Seed]) -> _Seed | None:
     if bumps.max() < least:
         return None
     seed = _Seed(float(axis_values(rest)[bumps.argmax()]), width)
-    trial = fit_peaks(found, **_arguments([*seeds, seed]))
+    trial = fit_peaks(found, **_fit_arguments([*seeds, seed]))
     return seed if trial["rss"] < _SHOULDER_GAIN * fit["rss"] and trial["center"].notnull().all() else None

@@ -65,11 +65,11 @@ def choose_steps(ds: xr.Dataset, technique: str, max_peaks: int, ir_signal: str 
     axis = axis_values(plan.ds)
     search: dict[str, Any] = {
         "snr": max(_SNR, round(2 * math.sqrt(2 * math.log(axis.size)) + 1, 1)),
-        "prominence": _rounded(_WEAKEST * tallest_height(plan.ds)),
+        "prominence": _round_significant(_WEAKEST * tallest_height(plan.ds)),
         "max_peaks": min(max_peaks, max(axis.size // _POINTS_A_PEAK, 1)),
     }
     if technique == "raman":  # cosmic rays are narrower
-        search["width"] = _rounded(1.3 * np.median(np.abs(np.diff(axis))))
+        search["width"] = _round_significant(1.3 * np.median(np.abs(np.diff(axis))))
     plan.add("find_peaks", **search)
     fit, shoulders = choose_fit(
         plan.ds, search["max_peaks"], with_shoulders=technique == "xps" and not is_survey(ds)
@@ -142,7 +142,10 @@ def _subtract_baseline(plan: Plan, technique: str) -> None:
         # The baseline bends over about lam ** (1 / 4) points, which must be several line widths.
         stiffness = min(max(2.5 * width, points / 28), points / 8) ** 4
         plan.add(
-            "baseline", method="asls", lam=_rounded(stiffness, 1), p=0.01 if technique == "raman" else 0.001
+            "baseline",
+            method="asls",
+            lam=_round_significant(stiffness, 1),
+            p=0.01 if technique == "raman" else 0.001,
         )
 
 
@@ -161,7 +164,7 @@ def _stiffen_baseline(plan: Plan, fit: dict[str, Any]) -> None:
 
     least = misfit(subtraction["lam"])
     for _ in range(_STIFFER_TRIALS):
-        lam = _rounded(_STIFFER * subtraction["lam"], 1)
+        lam = _round_significant(_STIFFER * subtraction["lam"], 1)
         if not (rss := misfit(lam)) < least:
             return
         subtraction["lam"], least = lam, rss
@@ -178,5 +181,5 @@ def _line_width(ds: xr.Dataset) -> float:
     return float(min(strong.max(), 3 * np.median(strong)) * axis.size / np.ptp(axis))
 
 
-def _rounded(value: float, digits: int = 3) -> float:
+def _round_significant(value: float, digits: int = 3) -> float:
     return float(f"{value:.{digits}g}")

@@ -1,7 +1,9 @@
 """Pictures of data and results: `plots`, the `explorer`, `reporting` and the `app`.
 
 It may import every other package but `auto` and `cli`. The names in `__init__.pyi` load on first use, so
-importing this loads no plotting library.
+importing this loads no plotting library. Start with `contents`, which decides how a dataset is shown,
+`style`, which all pictures share, and `fits`. Only `backend`, `quick`, `plots`, `explorer` and `app` may load
+HoloViews, Bokeh or Panel: `auto` and the report do without them.
 """
 
 from typing import Any

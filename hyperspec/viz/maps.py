@@ -13,6 +13,7 @@ from hyperspec.errors import require
 from hyperspec.model import FRAME_DIMS
 from hyperspec.viz import style
 from hyperspec.viz.coordinates import edges, even_grid
+from hyperspec.viz.drawing import figure_label
 
 _COLUMNS = 3
 _CELLS = (600, 600)
@@ -66,13 +67,9 @@ def draw_grid(axes: Axes, grid: xr.DataArray, names: dict[int, str], percent: fl
         aspect="auto",
         interpolation="nearest",
     )
-    axes.set(xlabel=label(x), ylabel=label(y))
-    bar = axes.figure.colorbar(picture, ax=axes, label=label(grid))
+    axes.set(xlabel=figure_label(x), ylabel=figure_label(y))
+    bar = axes.figure.colorbar(picture, ax=axes, label=figure_label(grid))
     if names:
         bar.set_ticks(list(names), labels=[style.figure_text(text) for text in names.values()])
     else:
         bar.ax.ticklabel_format(useOffset=False)
-
-
-def label(array: xr.DataArray) -> str:
-    return style.figure_text(style.axis_label(array))

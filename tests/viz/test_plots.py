@@ -23,7 +23,8 @@ assert not {"matplotlib", "holoviews", "bokeh", "panel"} & set(sys.modules)
 from hyperspec.viz import maps, reporting, style
 assert not {"holoviews", "bokeh", "panel"} & set(sys.modules)
 hyperspec.viz.explore
-assert "hyperspec.steps.chemistry" not in sys.modules  # the first picture waits for no kernel
+from hyperspec.steps import SUBJECTS
+assert not {"numba", *SUBJECTS} & set(sys.modules)  # the first picture waits for no kernel
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

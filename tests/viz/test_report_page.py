@@ -45,7 +45,7 @@ def report(tmp_path, monkeypatch):
         return f"<figure>{table}</figure>"
 
     write.figures = {}
-    monkeypatch.setattr(figures, "_embedded", keep)
+    monkeypatch.setattr(figures, "_figure_html", keep)
     return write
 
 

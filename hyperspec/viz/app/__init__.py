@@ -1,6 +1,8 @@
 """The no-code app: tune on one spectrum, run on all, inspect, export.
 
-`settings`, `session`, `preview`, `job` and `workspace` hold the logic and import no widgets.
+It may import the rest of `viz` and every package below it. Start with `session`, the state of one browser
+tab, and then `page`, which lays it out. `settings`, `session`, `preview`, `job` and `workspace` hold the
+logic and import no widgets.
 """
 
 from typing import Any

@@ -176,7 +176,9 @@ class Page:
         def work() -> list[peaks.Peak]:
             if session.opened is None:
                 raise Unfinished("Open your data first: peaks are placed on its spectra.")
-            spectrum = session.opened.previewer.spectrum(steps, dict(session.position)).result
+            preview = session.opened.previewer.spectrum(steps, dict(session.position))
+            # The input may hold an earlier fit, which is not the one that this table describes.
+            spectrum = preview.result[["signal"]] if preview.fit is None else preview.result
             return (
                 peaks.suggested_peaks(spectrum, table) if suggest else [peaks.new_peak(spectrum, table, near)]
             )

@@ -11,6 +11,7 @@ from hyperspec.errors import require
 from hyperspec.model import axis_values
 from hyperspec.steps.registry import find_step
 from hyperspec.viz.app.values import is_number, is_pair
+from hyperspec.viz.fits import has_model, spectrum_parts
 
 Peak = dict[str, Any]
 MOST_SUGGESTED = 8
@@ -18,7 +19,8 @@ MOST_SUGGESTED = 8
 
 def new_peak(spectrum: xr.Dataset, peaks: list[Peak], near: float | None = None) -> Peak:
     """A peak at `near`, or else where the spectrum rises furthest above its present fit."""
-    x, y = axis_values(spectrum), spectrum["residual" if "model" in spectrum else "signal"].values
+    unexplained = spectrum_parts(spectrum)["residual"] if has_model(spectrum) else spectrum["signal"]
+    x, y = axis_values(spectrum), unexplained.values
     order = np.argsort(x)
     x, y = x[order][np.isfinite(y[order])], y[order][np.isfinite(y[order])].astype(float)
     require(x.size >= 5, "This spectrum has too few points for a peak. Choose another, or widen the trim.")
@@ -26,7 +28,7 @@ def new_peak(spectrum: xr.Dataset, peaks: list[Peak], near: float | None = None)
     top = int(y.argmax() if near is None else np.abs(x - near).argmin())
     low = np.flatnonzero(y < (y[top] + np.percentile(y, 10)) / 2)
     hwhm = np.abs(x[low] - x[top]).min(initial=np.ptp(x) / 10)
-    return _row(x, x[top], hwhm, peaks)
+    return _peak_row(x, x[top], hwhm, peaks)
 
 
 def suggested_peaks(spectrum: xr.Dataset, peaks: list[Peak]) -> list[Peak]:
@@ -39,7 +41,7 @@ def suggested_peaks(spectrum: xr.Dataset, peaks: list[Peak]) -> list[Peak]:
     strongest = sorted((c for c in candidates if np.isfinite(c).all()), reverse=True)[:MOST_SUGGESTED]
     for _, center, fwhm in sorted(strongest, key=lambda candidate: candidate[1]):
         if not any(_covers(peak, center, fwhm / 2) for peak in peaks):
-            rows.append(_row(x, center, fwhm / 2, peaks))
+            rows.append(_peak_row(x, center, fwhm / 2, peaks))
     require(rows, "No further peak stands out from the noise. Double-click one in the lower plot to add it.")
     return rows
 
@@ -58,7 +60,7 @@ def _covers(peak: Peak, position: float, hwhm: float) -> bool:
     return is_pair(center) and min(center) <= position <= max(center)
 
 
-def _row(x: np.ndarray, center: float, hwhm: float, peaks: list[Peak]) -> Peak:
+def _peak_row(x: np.ndarray, center: float, hwhm: float, peaks: list[Peak]) -> Peak:
     spacing = float(np.median(np.diff(x)))
     hwhm = max(float(hwhm), 2 * spacing)
     digits = 1 - math.floor(math.log10(hwhm))

@@ -15,16 +15,18 @@ from hyperspec.viz.app.preview import Preview
 from hyperspec.viz.app.settings import Entry
 from hyperspec.viz.app.values import is_number, is_pair
 from hyperspec.viz.backend import pn
+from hyperspec.viz.fits import STROKES, Line, Stroke, component_colour, fit_lines, residual_line
 
 _WINDOWS = {
     "normalize_edge": {"pre": "pre-edge", "post": "post-edge"},
     "ratio_map": {"numerator": "N", "denominator": "D"},
     "mask_valid": {"at": ""},
 }
-_FAINT = "#c4c4c4"
+_TRIMMED_OFF = Stroke("#c4c4c4", 1)
+_PEAK_COLUMNS = ("xs", "ys", "x", "y", "name", "colour")
 
 
-def _figure(height: int, **options: Any) -> Any:
+def _new_figure(height: int, **options: Any) -> Any:
     plot: Any = figure(
         height=height,
         sizing_mode="stretch_width",
@@ -45,23 +47,26 @@ class SpectrumPlots:
     """Above, the spectrum with its trim and baseline. Below, what the steps make of it, and the fit."""
 
     def __init__(self, on_double_click: Callable[[float], None]) -> None:
-        self.upper, self.lower = _figure(215, name="upper"), _figure(235, name="lower")
-        self.residual = _figure(75, x_range=self.lower.x_range, toolbar_location=None)
+        self.upper, self.lower = _new_figure(215, name="upper"), _new_figure(235, name="lower")
+        self.residual = _new_figure(75, x_range=self.lower.x_range, toolbar_location=None)
         self.residual.xaxis.visible = False
         self.residual.yaxis.update(axis_label="Residual", ticker=models.BasicTicker(desired_num_ticks=2))
         self._lines: dict[str, Any] = {}
-        for name, plot, colour, width in (
-            ("trimmed off", self.upper, _FAINT, 1),
-            ("spectrum", self.upper, style.DATA, 1),
-            ("baseline", self.upper, style.MODEL, 2),
-            ("processed", self.lower, "#555555", 1),
-            ("fit", self.lower, style.MODEL, 2),
-            ("residual", self.residual, style.BASELINE, 1),
+        for name, plot, stroke in (
+            ("trimmed off", self.upper, _TRIMMED_OFF),
+            ("spectrum", self.upper, STROKES["data"]),
+            ("baseline", self.upper, STROKES["fit"]),  # here it is the curve that is being tuned
+            ("processed", self.lower, STROKES["data"]),
+            ("fit", self.lower, STROKES["fit"]),
+            ("residual", self.residual, STROKES["residual"]),
         ):
             source = models.ColumnDataSource({"x": [], "y": []}, name=name)
-            self._lines[name] = plot.line("x", "y", source=source, color=colour, line_width=width)
-        self._peaks = models.ColumnDataSource({key: [] for key in ("xs", "ys", "x", "y", "name", "colour")})
-        self.lower.multi_line("xs", "ys", color="colour", line_width=1.5, source=self._peaks)
+            self._lines[name] = plot.line(
+                "x", "y", source=source, color=stroke.colour, line_width=stroke.width, alpha=stroke.opacity
+            )
+        self._peaks = models.ColumnDataSource({key: [] for key in _PEAK_COLUMNS})
+        width = STROKES["component"].width
+        self.lower.multi_line("xs", "ys", color="colour", line_width=width, source=self._peaks)
         self._lines["fit"].level = "annotation"  # above its components
         tag: dict[str, Any] = {"text_font_size": "12px", "text_color": "colour", "text_font_style": "bold"}
         self.lower.add_layout(
@@ -101,70 +106,69 @@ class SpectrumPlots:
         return source
 
     def draw(self, preview: Preview, steps: list[Entry]) -> None:
-        result = preview.result
-        fitted = "model" in result
+        result, fit = preview.result, preview.fit
+        lines = [] if fit is None else [*fit_lines(fit), residual_line(fit)]
+        fitted = {line.role: line.values for line in lines}
         curves = {
             "trimmed off": preview.untrimmed if preview.untrimmed.size > preview.measured.size else None,
             "spectrum": preview.measured,
             "baseline": preview.baseline,
             "processed": result["signal"],
-            "fit": result["model"] if fitted else None,
-            "residual": result["residual"] if fitted else None,
+            "fit": fitted.get("fit"),
+            "residual": fitted.get("residual"),
         }
         for name, curve in curves.items():
-            _replace(self._lines[name].data_source, _points(curve))
+            _update_source(self._lines[name].data_source, _curve_columns(curve))
             if name in self._items:
                 self._items[name].visible = curve is not None
-        _replace(self._peaks, _components(result))
-        self.panes[2].visible = fitted
+        _update_source(self._peaks, _peak_columns(lines, fitted.get("baseline")))
+        self.panes[2].visible = fit is not None
         for plot, curve in ((self.upper, preview.measured), (self.lower, result["signal"])):
             plot.xaxis.axis_label = style.plot_text(style.axis_label(curve[curve.dims[0]]))
             plot.yaxis.axis_label = style.plot_text(style.axis_label(curve))
             plot.x_range.flipped = style.runs_backwards(curve.dims[0])
-        _replace(self._bands[self.upper], _band_columns(_windows(steps)))
-        _replace(self._bands[self.lower], _band_columns(_peak_windows(steps)))
+        _update_source(self._bands[self.upper], _band_columns(_step_windows(steps)))
+        _update_source(self._bands[self.lower], _band_columns(_peak_windows(steps)))
         pn.io.push_notebook(*self.panes)
 
 
-def _replace(source: Any, data: dict[str, Any]) -> None:
+def _update_source(source: Any, data: dict[str, Any]) -> None:
     """Send only what has changed."""
     if not all(np.array_equal(source.data[key], column) for key, column in data.items()):
         source.data = data
 
 
-def _points(curve: xr.DataArray | None) -> dict[str, Any]:
+def _curve_columns(curve: xr.DataArray | None) -> dict[str, Any]:
     if curve is None:
         return {"x": [], "y": []}
     y = curve.values.astype(float)
     return {"x": curve[curve.dims[0]].values.astype(float), "y": np.where(np.isfinite(y), y, np.nan)}
 
 
-def _components(result: xr.Dataset) -> dict[str, list[Any]]:
-    columns: dict[str, list[Any]] = {key: [] for key in ("xs", "ys", "x", "y", "name", "colour")}
-    if "model" in result:
-        x, ground = _points(result["fit_background"]).values()
-        for number, peak in enumerate(result["component"].transpose("peak", ...).values):
-            top = int(np.nan_to_num(np.abs(peak)).argmax())
-            name = style.plot_text(result["peak"].values[number])
-            row = (x, ground + peak, x[top], ground[top] + peak[top], name, _colour(number))
+def _peak_columns(lines: list[Line], ground: xr.DataArray | None) -> dict[str, list[Any]]:
+    """Each component as a curve, with its label where it stands furthest from the fit's background."""
+    columns: dict[str, list[Any]] = {key: [] for key in _PEAK_COLUMNS}
+    floor = _curve_columns(ground)["y"]
+    for line in lines:
+        if line.role == "component":
+            x, y = _curve_columns(line.values).values()
+            top = int(np.nan_to_num(np.abs(y - floor)).argmax())
+            row = (x, y, x[top], y[top], style.plot_text(line.label), line.stroke.colour)
             for column, value in zip(columns.values(), row, strict=True):
                 column.append(value)
     return columns
 
 
-def _colour(number: int) -> str:
-    colours = [colour for colour in style.LINES if colour != style.MODEL]
-    return colours[number % len(colours)]
-
-
-def _windows(steps: list[Entry]) -> list[tuple[Any, str, str]]:
+def _step_windows(steps: list[Entry]) -> list[tuple[Any, str, str]]:
     named = [(e.get(key), label) for e in steps for key, label in _WINDOWS.get(e["use"], {}).items()]
-    return [(window, _colour(number), label) for number, (window, label) in enumerate(named)]
+    return [(window, component_colour(number), label) for number, (window, label) in enumerate(named)]
 
 
 def _peak_windows(steps: list[Entry]) -> list[tuple[Any, str, str]]:
     tables = [entry["peaks"] for entry in steps if entry["use"] == "fit_peaks"]
-    return [(peak.get("center"), _colour(i), "") for peaks in tables[-1:] for i, peak in enumerate(peaks)]
+    return [
+        (peak.get("center"), component_colour(i), "") for peaks in tables[-1:] for i, peak in enumerate(peaks)
+    ]
 
 
 def _band_columns(bands: list[tuple[Any, str, str]]) -> dict[str, list[Any]]:

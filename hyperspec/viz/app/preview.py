@@ -10,30 +10,39 @@ import xarray as xr
 
 from hyperspec.model import FRAME_DIMS, spectral_dim
 from hyperspec.pipeline.recipe import Recipe
-from hyperspec.steps.registry import find_step
+from hyperspec.steps.registry import traits_of
+from hyperspec.viz import effects
 from hyperspec.viz.app.notices import Notice, Unfinished, notice_of
 from hyperspec.viz.app.settings import Entry, require_complete
 from hyperspec.viz.coordinates import value_text
+from hyperspec.viz.fits import has_model, spectrum_parts
 
-# Steps whose result for a spectrum depends on no other spectrum. The preview ends before any other step.
-_PER_SPECTRUM = {
-    *("trim", "resample", "smooth", "despike", "normalize", "convert_axis", "calibrate_axis"),
-    *("transmittance_to_absorbance", "integrate_band", "baseline", "find_peaks", "fit_peaks", "peak_model"),
-    *("absorbance", "mask_valid", "ratio_map", "normalize_edge", "unmix"),
+# What no trait says of a step.
+_PER_FRAME = {"trim", "absorbance", "mask_valid", "ratio_map"}  # an image of theirs takes a few frames
+_NORMALIZING = {"normalize", "normalize_edge"}  # shown in the lower plot alone
+_CONVERTING = {  # after these, what was trimmed off no longer lines up with the rest
+    "absorbance",
+    "transmittance_to_absorbance",
+    "convert_axis",
+    "calibrate_axis",
+    "calibrate_energy",
 }
-_PER_FRAME = {"trim", "absorbance", "mask_valid", "ratio_map"}
-_ONLY_ADD = {"mask_valid", "ratio_map", "integrate_band", "find_peaks"}  # later steps do without them
 _IMAGE_SIDE = 512  # pixels sent to the page
 
 
 @dataclasses.dataclass
 class Preview:
-    """One spectrum on its way through the steps. `result` holds the fitted curves where there is a fit."""
+    """One spectrum on its way through the steps.
+
+    `result` is what the run gives for it. `fit` is its `spectrum_parts` on the scale of `result`, as long as
+    a fit of peaks describes that signal.
+    """
 
     untrimmed: xr.DataArray
     measured: xr.DataArray
     result: xr.Dataset
     baseline: xr.DataArray | None = None
+    fit: xr.Dataset | None = None
     notices: list[Notice] = dataclasses.field(default_factory=list)
 
 
@@ -70,22 +79,25 @@ class Previewer:
         notices = []
         head = steps[: max((i + 1 for i, entry in enumerate(steps) if _needs_frames(entry)), default=0)]
         try:
-            ds, steps = self._read(head, position), steps[len(head) :]
+            ds, steps = self._read_spectrum(head, position), steps[len(head) :]
         except ValueError as error:
-            ds, steps, notices = self._read([], position), [], [notice_of(error)]
+            ds, steps, notices = self._read_spectrum([], position), [], [notice_of(error)]
         preview = Preview(ds["signal"], ds["signal"], ds, notices=notices)
+        if "model" in ds:  # a result that was saved with its curves
+            preview.fit = _fit_parts(ds)
         for entry in steps:
             name = entry["use"]
             if name == "align":
                 continue
+            previewed = _can_preview(entry)
             try:
                 require_complete(entry)
-                if name not in _PER_SPECTRUM:
+                if not previewed:
                     raise Unfinished(f"The preview ends before {name}, which takes effect in the run.")
-                _advance(preview, entry)
+                _apply_step(preview, entry)
             except ValueError as error:
                 notices.append(notice_of(error))
-                if name not in _ONLY_ADD:
+                if not (previewed and _only_adds(entry)):
                     break
         return preview
 
@@ -98,7 +110,7 @@ class Previewer:
             self._images = (key, self._compute_images(steps, others, frame))
         return self._images[1]
 
-    def _read(self, head: list[Entry], position: Mapping[str, int]) -> xr.Dataset:
+    def _read_spectrum(self, head: list[Entry], position: Mapping[str, int]) -> xr.Dataset:
         key = (head, dict(position))
         if self._spectrum[0] != key:
             self._spectrum = (key, Recipe(head).apply(self.ds).isel(position).compute())
@@ -112,7 +124,7 @@ class Previewer:
             try:
                 made = Recipe([entry]).apply(ds)
             except ValueError:  # the spectrum's preview reports it
-                if entry["use"] in _ONLY_ADD:
+                if _only_adds(entry):
                     continue
                 break
             names += [name for name in made.data_vars if name not in ds]
@@ -128,29 +140,43 @@ class Previewer:
         return found
 
 
-def _advance(preview: Preview, entry: Entry) -> None:
+def _can_preview(entry: Entry) -> bool:
+    """Whether one spectrum is enough. `normalize_edge` without `e0` then finds the edge in that one."""
+    return entry["use"] == "normalize_edge" or traits_of(entry).per_spectrum
+
+
+def _only_adds(entry: Entry) -> bool:
+    """Whether later steps can do without this one. `trim` keeps the values, but not all points."""
+    return entry["use"] != "trim" and not effects.fits_peaks(entry) and effects.keeps_signal(entry)
+
+
+def _apply_step(preview: Preview, entry: Entry) -> None:
     name, before = entry["use"], preview.result
     in_counts = before["signal"].attrs.get("quantity") not in ("absorbance", "transmission")
     if name == "absorbance" and in_counts and "flat" not in before and "i0" not in entry:
         raise Unfinished("This data has no flats. Give them under Data, or give i0: a file, or auto.")
-    after = Recipe([entry]).apply(before)
-    if name == "fit_peaks":
-        after = find_step("peak_model")(after)
-    elif "model" in before and not after["signal"].equals(before["signal"]):
-        after = after.drop_vars("model")  # the fit no longer describes this signal
-    preview.result = after
-    if name == "baseline":
+    after = preview.result = Recipe([entry]).apply(before)
+    if effects.fits_peaks(entry) or name == "peak_model":
+        preview.fit = _fit_parts(after)
+    elif preview.fit is not None and not after["signal"].equals(before["signal"]):
+        preview.fit = None
+    changes_spectrum = name == "trim" or not effects.keeps_signal(entry)
+    if effects.subtracts_baseline(entry):
         preview.measured, preview.baseline = before["signal"], after["baseline"]
-    elif preview.baseline is None and name not in ("normalize", "normalize_edge", "fit_peaks", *_ONLY_ADD):
+    elif preview.baseline is None and changes_spectrum and name not in _NORMALIZING:
         preview.measured = after["signal"]
-    if name in ("absorbance", "transmittance_to_absorbance", "convert_axis", "calibrate_axis"):
+    if name in _CONVERTING:
         preview.untrimmed = preview.measured
+
+
+def _fit_parts(ds: xr.Dataset) -> xr.Dataset | None:
+    """The baseline is not added back, since the preview has another plot for it."""
+    return spectrum_parts(ds.drop_vars("baseline", errors="ignore")) if has_model(ds) else None
 
 
 def _needs_frames(entry: Entry) -> bool:
     """Whether this is an absorbance that takes its incident beam from an area of each frame."""
-    i0 = entry.get("i0")
-    return entry["use"] == "absorbance" and ("empty" in entry or i0 == "auto" or isinstance(i0, dict | list))
+    return entry["use"] == "absorbance" and not traits_of(entry).per_spectrum
 
 
 def _frame_steps(steps: list[Entry]) -> list[Entry]:

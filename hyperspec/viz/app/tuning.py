@@ -139,7 +139,7 @@ class Tuning:
             self.messages.say([*preview.notices, *outcome.notices])
             if self._image is not None:
                 self._image.mark(position)
-        self._texts.request(lambda: _describe(preview.result, opened.ds, position))
+        self._texts.request(lambda: _describe_spectrum(preview, opened.ds, position))
 
     def _draw_texts(self, outcome: Outcome) -> None:
         caption, table = outcome.value or ("", "")
@@ -161,9 +161,10 @@ class Tuning:
             self._image.draw(self._images[self._choice.value], self.session.opened.previewer.stride)
 
 
-def _describe(result: xr.Dataset, ds: xr.Dataset, position: dict[str, int]) -> tuple[str, str]:
+def _describe_spectrum(preview: Preview, ds: xr.Dataset, position: dict[str, int]) -> tuple[str, str]:
     """The caption and the peak table, a moment after the curves: new text makes the page lay itself out."""
     time.sleep(_TEXT_DELAY)
-    if "model" not in result:
-        return position_text(ds, position), ""
-    return "; ".join(filter(None, (position_text(ds, position), fit_summary(result)))), peak_table(result)
+    where = position_text(ds, position)
+    if preview.fit is None:
+        return where, ""
+    return "; ".join(filter(None, (where, fit_summary(preview.result)))), peak_table(preview.result)

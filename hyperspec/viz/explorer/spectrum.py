@@ -18,7 +18,7 @@ from hyperspec.viz.explorer.controls import (
     text_pane,
 )
 from hyperspec.viz.fits import fit_rankings, fit_summary, has_compounds, has_model, peak_table, spectrum_parts
-from hyperspec.viz.plots.curves import overlaid, residual
+from hyperspec.viz.plots.curves import fit_overlay, residual_curve
 
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
 
@@ -34,16 +34,18 @@ class SpectrumPanel:
         self._caption = text_pane("hs-caption", styles={"font-weight": "bold"})
         self._table = text_pane("hs-peaks", styles={"overflow-x": "auto"}, visible=self._fitted)
         lead, self._follow_range = shared_range("x_range")
-        self._plots = [Live(picture) for picture in self._point()]
+        self._plots = [Live(picture) for picture in self._plot_point()]
         plot = self._plots[0].plot
         if self._dim in cursor.place:
             line = cursor.line(self._dim, hv.VLine)
-            cursor.on(hv.streams.Tap(source=line), self._tapped)  # an overlay would lose it when multiplied
+            cursor.on(
+                hv.streams.Tap(source=line), self._move_to_tap
+            )  # an overlay would lose it when multiplied
             plot = plot * line
         options = style.spectrum_options(self._dim) | {"height": height, "toolbar": "right"}
         options |= {"legend_position": "top", "legend_cols": 5, "legend_opts": {"margin": 2, "padding": 2}}
         if self._fitted:
-            options |= {"height": height - 100, "xaxis": None, "hooks": [lead, _aligned]}
+            options |= {"height": height - 100, "xaxis": None, "hooks": [lead, _align_borders]}
         panes = [plot_pane(plot.opts(**options), "hs-spectrum", **_WIDE)]
         panes += [plot_pane(live.plot, "hs-residual", **_WIDE) for live in self._plots[1:]]
         rankings = fit_rankings(self._source.ds)
@@ -59,14 +61,16 @@ class SpectrumPanel:
 
     def _follow(self, changed: set[Hashable]) -> None:
         if changed - {self._dim}:
-            pictures = self._point() if self._cursor.region is None else self._region(self._cursor.region)
+            pictures = (
+                self._plot_point() if self._cursor.region is None else self._plot_region(self._cursor.region)
+            )
             for plot, picture in zip(self._plots, pictures, strict=True):
                 plot.show(picture)
 
-    def _tapped(self, x: float, y: float) -> None:
+    def _move_to_tap(self, x: float, y: float) -> None:
         self._cursor.move({self._dim: nearest(self._axis, x)})
 
-    def _point(self) -> list[Any]:
+    def _plot_point(self) -> list[Any]:
         place = self._cursor.without(self._dim)
         spectrum = self._source.spectrum(place)
         words = [place_text(self._source.ds, place)]
@@ -75,34 +79,34 @@ class SpectrumPanel:
         if self._fitted:
             words.append(fit_summary(spectrum))
             self._table.object = peak_table(spectrum)
-        return self._pictures(spectrum_parts(spectrum), words)
+        return self._plot_parts(spectrum_parts(spectrum), words)
 
-    def _region(self, region: xr.DataArray) -> list[Any]:
+    def _plot_region(self, region: xr.DataArray) -> list[Any]:
         place = self._cursor.without(self._dim, *region.dims)
         inside = region & self._source.valid(place) if self._cursor.mask.value else region
-        box = {dim: _extent(region, dim) for dim in region.dims}
+        box = {dim: _slice_around(region, dim) for dim in region.dims}
         parts = self._source.mean(place | box, inside.isel(box))
         count = f"Mean of {int(inside.sum())} {'valid ' * self._cursor.mask.value}pixels"
         self._table.object = ""
-        return self._pictures(parts, [count, place_text(self._source.ds, place)])
+        return self._plot_parts(parts, [count, place_text(self._source.ds, place)])
 
-    def _pictures(self, parts: xr.Dataset, words: list[str]) -> list[Any]:
+    def _plot_parts(self, parts: xr.Dataset, words: list[str]) -> list[Any]:
         words += ["no data"] * bool(parts["data"].isnull().all())
         self._caption.object = style.html_text("; ".join(filter(None, words)))
         shown = [array.values for name, array in parts.data_vars.items() if name != "residual"]
-        above = overlaid(parts)
+        above = fit_overlay(parts)
         above.get(0).opts(hooks=[fitted_range(*style.padded_limits(*shown))])
         if not self._fitted:
             return [above]
-        hooks = [fitted_range(*style.padded_limits(parts["residual"])), self._follow_range, _aligned]
-        return [above, residual(parts).opts(hooks=hooks, toolbar=None)]
+        hooks = [fitted_range(*style.padded_limits(parts["residual"])), self._follow_range, _align_borders]
+        return [above, residual_curve(parts).opts(hooks=hooks, toolbar=None)]
 
 
-def _aligned(plot: Any, element: Any) -> None:
+def _align_borders(plot: Any, element: Any) -> None:
     """Borders wide enough for any tick labels and the toolbar, so that the residual lines up with the fit."""
     plot.state.update(min_border_left=90, min_border_right=36)
 
 
-def _extent(region: xr.DataArray, dim: Hashable) -> slice:
+def _slice_around(region: xr.DataArray, dim: Hashable) -> slice:
     (held,) = region.any([other for other in region.dims if other != dim]).values.nonzero()
     return slice(held[0], held[-1] + 1)

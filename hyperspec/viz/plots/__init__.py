@@ -1,4 +1,8 @@
-"""Pictures as plain HoloViews objects: `a * b` overlays two, and `a + b` sets them side by side."""
+"""Pictures as plain HoloViews objects: `a * b` overlays two, and `a + b` sets them side by side.
+
+It may import the modules directly in `viz` and every package below `viz`, but not the explorer or the app.
+Start with `elements`, the pieces that all plots are made of, and then `curves`.
+"""
 
 from hyperspec.viz.plots.amounts import calibration_lines, composition, parity
 from hyperspec.viz.plots.chemistry import distribution, phase_histogram, ratio_map, stray_light

@@ -15,12 +15,13 @@ from hyperspec.viz.plots.elements import (
     axis,
     dimension,
     hover,
+    load_results,
     overlay,
-    results,
-    square,
+    square_options,
     variable_of,
     with_dims,
 )
+from hyperspec.viz.plots.keywords import accept_of
 from hyperspec.viz.tables import cell_text
 
 _AMOUNTS = ("fraction", "weight_fraction", "atomic_percent", "state_fraction", "share")
@@ -36,7 +37,7 @@ def calibration_lines(data: xr.Dataset, *, size: int = 400) -> hv.Overlay:
     The axes are logarithmic, so that a ratio and its inverse count alike, and every line has the same slope.
     """
     names = ["pair", "weight_ratio", "fraction_ratio", "line_slope"]
-    ds = results(data, names, "A plot of calibration lines", "calibrate_mixture")
+    ds = load_results(data, names, "A plot of calibration lines", "calibrate_mixture")
     across, up = dimension(ds["weight_ratio"]), dimension(ds["fraction_ratio"])
     tool = hover((across.label, "$snap_x"), (up.label, "$snap_y"))
     parts = []
@@ -53,7 +54,7 @@ def calibration_lines(data: xr.Dataset, *, size: int = 400) -> hv.Overlay:
     options: dict[str, Any] = {"legend_position": "right", "legend_opts": {"title": "Ratio of k"}}
     for key, name in (("xticks", "weight_ratio"), ("yticks", "fraction_ratio")):
         options[key] = _log_ticks(ds[name].values)
-    return overlay(parts, logx=True, logy=True, **square(size), **options)
+    return overlay(parts, logx=True, logy=True, **square_options(size), **options)
 
 
 def _log_ticks(values: np.ndarray) -> list[tuple[float, str]]:
@@ -64,6 +65,7 @@ def _log_ticks(values: np.ndarray) -> list[tuple[float, str]]:
     return [(tick, f"{tick:g}") for tick in ticks]
 
 
+@accept_of
 def parity(
     data: xr.Dataset,
     known: str | xr.DataArray = "known_fraction",
@@ -118,10 +120,11 @@ def _parity(found: xr.Dataset, dim: str, prefix: str, size: int) -> hv.Overlay:
     miss = float(abs(found["value"] - found["known"]).where(present).mean())
     lost = int((present & found["value"].isnull()).sum())
     title = f"{prefix}mean absolute deviation {miss:.2g}" + f", {lost} missing" * bool(lost)
-    options = square(size) | {"legend_position": "right"}
+    options = square_options(size) | {"legend_position": "right"}
     return overlay(parts, xlim=limits, ylim=limits, title=style.title_text(title), **options)
 
 
+@accept_of
 def composition(data: xr.Dataset, name: str | None = None) -> hv.Overlay:
     """Fractions of compounds, phases or chemical states, or atomic percent. `name` chooses the variable.
 

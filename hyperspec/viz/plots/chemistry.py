@@ -18,14 +18,15 @@ from hyperspec.viz.plots.elements import (
     FIXED_FRAME,
     Data,
     curve,
-    named,
+    load_results,
     overlay,
-    results,
-    square,
+    samples_by_name,
+    square_options,
     variable_of,
     with_dims,
 )
 from hyperspec.viz.plots.images import image, raster
+from hyperspec.viz.plots.keywords import accept_of
 from hyperspec.viz.tables import cell_text
 
 Zone = Mapping[str, Any]
@@ -33,6 +34,7 @@ Zone = Mapping[str, Any]
 _BINS = 100
 
 
+@accept_of
 def ratio_map(
     data: Data | Mapping[str, Data],
     name: str = "ratio",
@@ -52,11 +54,12 @@ def ratio_map(
     ]
     for picture in pictures[:-1]:
         picture.opts(colorbar=False)
-    frame = square(size) | {"legend_position": "top_right", "ylim": (0, None)}
+    frame = square_options(size) | {"legend_position": "top_right", "ylim": (0, None)}
     plots = [*pictures, overlay(_histograms(maps, None, None), **frame)]
     return hv.Layout(plots).cols(2 if len(plots) == 4 else 3).opts(shared_axes=False)
 
 
+@accept_of
 def distribution(
     data: Data | Mapping[str, Data],
     name: str = "ratio",
@@ -95,7 +98,7 @@ def _distributions(
 
 def _valid_maps(data: Data | Mapping[str, Data], name: str) -> dict[str, xr.DataArray]:
     maps = {}
-    for sample, one in named(data).items():
+    for sample, one in samples_by_name(data).items():
         array = one if isinstance(one, xr.DataArray) else variable_of(one, name)
         if isinstance(one, xr.Dataset) and "valid" in one:
             array = array.where(one["valid"].astype(bool)).assign_attrs(array.attrs).rename(name)
@@ -144,7 +147,7 @@ def _outlines(centres: xr.DataArray, rows: list[tuple[str, np.ndarray]]) -> list
 def stray_light(data: xr.Dataset) -> hv.Overlay:
     """The result of `calibrate_stray_light`. Corrected, the thick spectrum is the thin one, scaled up."""
     names = ["measured", "corrected", "fitted", "thickness_ratio", "support", "kappa", "kappa_stderr"]
-    ds = results(data, names, "A plot of stray light", "calibrate_stray_light")
+    ds = load_results(data, names, "A plot of stray light", "calibrate_stray_light")
     with_dims(ds["measured"], (2,), "A plot of stray light")
     thin, thick = (ds.squeeze().sel(region=region) for region in ("thin", "thick"))
     ratio = float(thin["thickness_ratio"])
@@ -187,7 +190,7 @@ def zone_step(ds: xr.Dataset) -> dict[str, Any]:
 
 def histogram_image(ds: xr.Dataset, size: int) -> hv.Image:
     """The counts of a phase map on a logarithmic scale. Empty bins are white."""
-    counts = results(ds, ["phase_histogram"], "A phase map", "the step phase_map")["phase_histogram"]
+    counts = load_results(ds, ["phase_histogram"], "A phase map", "the step phase_map")["phase_histogram"]
     sides = {f"phase_{side}_bin": f"phase_{side}_center" for side in FRAME_DIMS}
     grid = with_dims(counts, (2,), "A phase map").transpose(*sides).swap_dims(sides)
     grid = grid.where(grid > 0).assign_attrs(long_name="Pixels", units="1")
@@ -197,7 +200,7 @@ def histogram_image(ds: xr.Dataset, size: int) -> hv.Image:
         clipping_colors={"NaN": "white"},
         xlim=edges(x),
         ylim=edges(y),
-        **square(size),
+        **square_options(size),
     )
 
 

@@ -12,24 +12,34 @@ from hyperspec.model import as_dataset, signal_of, spectral_dim
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv
 from hyperspec.viz.coordinates import as_numbers, positions, spread, value_text
-from hyperspec.viz.fits import components, fit_summary, has_compounds, has_model, spectrum_parts
+from hyperspec.viz.fits import (
+    Line,
+    fit_lines,
+    fit_summary,
+    has_compounds,
+    has_model,
+    residual_line,
+    spectrum_parts,
+)
 from hyperspec.viz.plots.elements import (
     LEGEND_ABOVE,
     Data,
-    beside,
     curve,
     dimension,
-    named,
+    grid_layout,
     overlay,
+    samples_by_name,
     variable_of,
     with_dims,
 )
+from hyperspec.viz.plots.keywords import accept_of
 from hyperspec.viz.plots.markers import Bands, band_markers
 
 MOST_CURVES = 24
 _DASHES = ("solid", "dashed", "dotted")  # for when the colours come round again
 
 
+@accept_of
 def spectra(
     data: Data | Mapping[str, Data], name: str | None = None, *, bands: Bands = (), offset: float = 0
 ) -> hv.Curve | hv.Overlay:
@@ -39,7 +49,7 @@ def spectra(
     drawn `offset` above the one before.
     """
     rows: list[tuple[str, xr.DataArray]] = []
-    for sample, one in named(data).items():
+    for sample, one in samples_by_name(data).items():
         array = with_dims(variable_of(one, name), (1, 2), "A plot of spectra")
         array = array.transpose(..., spectral_dim(array))
         count = len(rows) + (1 if array.ndim == 1 else len(array))
@@ -81,12 +91,13 @@ def fit(data: xr.Dataset) -> hv.Layout:
     ds = as_dataset(data)
     require(has_model(ds), "There is no fit to draw. Run fit_peaks first, and keep its variables.")
     ds = one_spectrum(ds, "A plot of a fit").compute()
-    return _over_residual(ds, fit_summary(ds))
+    return _plot_above_residual(ds, fit_summary(ds))
 
 
-def _over_residual(spectrum: xr.Dataset, title: str) -> hv.Layout:
+def _plot_above_residual(spectrum: xr.Dataset, title: str) -> hv.Layout:
     parts = spectrum_parts(spectrum)
-    return beside([overlaid(parts).opts(title=style.title_text(title)), residual(parts)], 1)
+    above = fit_overlay(parts).opts(title=style.title_text(title))
+    return grid_layout([above, residual_curve(parts)], 1)
 
 
 def compounds(data: xr.Dataset) -> hv.Layout:
@@ -104,7 +115,9 @@ def compounds(data: xr.Dataset) -> hv.Layout:
         f"{style.shortened(row['compound'].item(), 20)} {float(row[name]):.3g}" for row in rows
     )
     verdict = fit_summary(ds).removeprefix("ok").strip(", ")
-    return _over_residual(ds, ". ".join(filter(None, [verdict.capitalize(), f"{name.title()}s: {amounts}"])))
+    return _plot_above_residual(
+        ds, ". ".join(filter(None, [verdict.capitalize(), f"{name.title()}s: {amounts}"]))
+    )
 
 
 def baselines(results: xr.Dataset | Mapping[str, xr.Dataset]) -> hv.Layout:
@@ -113,7 +126,7 @@ def baselines(results: xr.Dataset | Mapping[str, xr.Dataset]) -> hv.Layout:
     Each shows the data, the baseline, and the net signal that is left.
     """
     panels = []
-    for label, result in named(results).items():
+    for label, result in samples_by_name(results).items():
         ds = one_spectrum(as_dataset(result), "A plot of baselines")
         ds = ds[[name for name in ("signal", "baseline") if name in ds]].compute()
         parts = spectrum_parts(ds)
@@ -134,7 +147,7 @@ def baselines(results: xr.Dataset | Mapping[str, xr.Dataset]) -> hv.Layout:
         ]
         options = style.spectrum_options(x.name) | LEGEND_ABOVE | {"show_grid": True}
         panels.append(overlay(lines, title=style.title_text(label), **options))
-    return beside(panels, 2 if len(panels) == 4 else 3)
+    return grid_layout(panels, 2 if len(panels) == 4 else 3)
 
 
 def one_spectrum(ds: xr.Dataset, purpose: str) -> xr.Dataset:
@@ -143,33 +156,33 @@ def one_spectrum(ds: xr.Dataset, purpose: str) -> xr.Dataset:
     return ds.squeeze([dim for dim in ds["signal"].dims if dim not in single.dims])
 
 
-def overlaid(parts: xr.Dataset) -> hv.Overlay:
+def fit_overlay(parts: xr.Dataset) -> hv.Overlay:
     """The loaded result of `spectrum_parts`, without its residual."""
-    data = parts["data"]
-    x, several = positions(data, data.dims[0]), len(parts.data_vars) > 1
-
-    def line(values: xr.DataArray, label: str, **options: Any) -> hv.Curve:
-        return curve(x, data.copy(data=values.values), label, **options)
-
-    lines = [line(data, "data" if several else "", color=style.DATA, line_width=1)]
-    if "model" in parts:
-        for (label, one), colour in zip(components(parts), itertools.cycle(style.PEAKS)):
-            lines.append(line(one, label, color=colour))
-        lines.append(line(parts["model"], "fit", color=style.MODEL, line_width=2, alpha=0.8))
-    if "baseline" in parts:
-        lines.append(line(parts["baseline"], "baseline", color=style.BASELINE, line_dash="dashed"))
-    return overlay(lines, legend_position="right", **style.spectrum_options(data.dims[0]))
+    data, lines = parts["data"], fit_lines(parts)
+    x = positions(data, data.dims[0])
+    curves = []
+    for line in lines:
+        values = data.copy(data=line.values.values)  # with the data's name and units, all share one axis
+        label = line.label if len(lines) > 1 else ""
+        curves.append(curve(x, values, label, **_stroke_options(line)))
+    return overlay(curves, legend_position="right", **style.spectrum_options(data.dims[0]))
 
 
-def residual(parts: xr.Dataset) -> hv.Curve:
-    values = parts["residual"].assign_attrs(long_name="Residual", units="1")
-    options: dict[str, Any] = style.spectrum_options(values.dims[0]) | {
-        "height": 120,
-        "yticks": 3,
-        "show_grid": True,
+def residual_curve(parts: xr.Dataset) -> hv.Curve:
+    line = residual_line(parts)
+    dim = line.values.dims[0]
+    options: dict[str, Any] = style.spectrum_options(dim) | {"height": 120, "yticks": 3, "show_grid": True}
+    return curve(positions(parts, dim), line.values, value="residual", **_stroke_options(line), **options)
+
+
+def _stroke_options(line: Line) -> dict[str, Any]:
+    stroke = line.stroke
+    return {
+        "color": stroke.colour,
+        "line_width": stroke.width,
+        "line_dash": stroke.dash,
+        "alpha": stroke.opacity,
     }
-    x = positions(values, values.dims[0])
-    return curve(x, values, value="residual", color=style.DATA, line_width=1, **options)
 
 
 def waterfall(
@@ -190,7 +203,7 @@ def waterfall(
     chosen = spread(len(array), count)
     rows = array[chosen].values.astype(float)
     if offset is None:
-        offset = _offset(rows)
+        offset = _waterfall_offset(rows)
     lifted = dimension(array.assign_attrs(long_name=f"{style.name_of(array)}, offset"), "value")
     across, colour = dimension(x), dimension(shade, "shade")
     paths = [
@@ -209,7 +222,7 @@ def waterfall(
     )
 
 
-def _offset(rows: np.ndarray) -> float:
+def _waterfall_offset(rows: np.ndarray) -> float:
     """A step that makes the whole pile about three times as high as a spectrum."""
     low, high = style.colour_limits(rows, 0.1)
     return (high - low) * min(2 / len(rows), 0.5)

@@ -61,17 +61,17 @@ def overlay(parts: Sequence[hv.Element], **options: Any) -> hv.Overlay:
     return hv.Overlay(list(parts)).opts(**options)
 
 
-def beside(plots: Sequence[Any], columns: int, **options: Any) -> hv.Layout:
+def grid_layout(plots: Sequence[Any], columns: int, **options: Any) -> hv.Layout:
     """The plots in a grid that fills the page's width."""
     return hv.Layout(list(plots)).cols(columns).opts(sizing_mode="stretch_width", **options)
 
 
-def square(size: int) -> dict[str, Any]:
+def square_options(size: int) -> dict[str, Any]:
     """Options for a plot whose frame has this many screen pixels a side."""
     return {"frame_width": size, "frame_height": size, "active_tools": ["pan"], **FIXED_FRAME}
 
 
-def results(data: Data, names: Sequence[str], purpose: str, step: str) -> xr.Dataset:
+def load_results(data: Data, names: Sequence[str], purpose: str, step: str) -> xr.Dataset:
     """These variables, loaded, or else a message that names the step which makes them."""
     ds = as_dataset(data)
     missing = ", ".join(name for name in names if name not in ds.variables)
@@ -79,7 +79,7 @@ def results(data: Data, names: Sequence[str], purpose: str, step: str) -> xr.Dat
     return ds[list(names)].compute()
 
 
-def named(data: Data | Mapping[str, Data]) -> dict[str, Data]:
+def samples_by_name(data: Data | Mapping[str, Data]) -> dict[str, Data]:
     """Samples by name. A single one has none."""
     if isinstance(data, xr.Dataset | xr.DataArray) or not isinstance(data, Mapping):
         return {"": data}

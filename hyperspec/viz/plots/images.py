@@ -12,10 +12,12 @@ from hyperspec.viz import style
 from hyperspec.viz.backend import hv
 from hyperspec.viz.coordinates import edges, even_grid, positions
 from hyperspec.viz.plots.elements import FIXED_FRAME, dimension, hover, name_ticks, variable_of, with_dims
+from hyperspec.viz.plots.keywords import accept_of
 
 _MOST_CELLS = (2048, 2048)
 
 
+@accept_of
 def image(
     data: xr.Dataset | xr.DataArray,
     name: str | None = None,
@@ -40,6 +42,7 @@ def _frame(x: xr.DataArray, y: xr.DataArray, size: int) -> dict[str, Any]:
     return options | ({"xticks": 3} if options["frame_width"] < 250 else {})
 
 
+@accept_of
 def composite(data: xr.Dataset | xr.DataArray, name: str = "composite", *, size: int = 400) -> hv.RGB:
     """The result of `color_composite` in its true proportions, with a scale bar. NaN is grey."""
     array = data if isinstance(data, xr.DataArray) else as_dataset(data).get(name)
@@ -64,6 +67,7 @@ def composite(data: xr.Dataset | xr.DataArray, name: str = "composite", *, size:
     )
 
 
+@accept_of
 def heat_map(
     data: xr.Dataset | xr.DataArray, name: str | None = None, *, limits: tuple[float, float] | None = None
 ) -> hv.Image:

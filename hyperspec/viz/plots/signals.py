@@ -14,12 +14,12 @@ from hyperspec.viz.plots.curves import one_spectrum
 from hyperspec.viz.plots.elements import (
     LEGEND_ABOVE,
     axis,
-    beside,
     curve,
     dimension,
+    grid_layout,
     hover,
+    load_results,
     overlay,
-    results,
     with_dims,
 )
 from hyperspec.viz.plots.trends import line_in_band
@@ -35,7 +35,7 @@ def peaks(data: xr.Dataset) -> hv.Overlay:
     """
     ds = one_spectrum(as_dataset(data), "A plot of peaks")
     source = "center" if "center" in ds and "peak" in ds.dims else "peak_centroid"
-    ds = results(ds, ["signal", source], "A plot of peaks", "find_peaks or fit_peaks")
+    ds = load_results(ds, ["signal", source], "A plot of peaks", "find_peaks or fit_peaks")
     signal, centres = ds["signal"], ds[source][np.isfinite(ds[source].values)]
     x = positions(signal, signal.dims[0])
     known = np.flatnonzero(np.isfinite(signal.values))
@@ -81,7 +81,7 @@ def net_signals(data: xr.Dataset, *, count: int = 12, offset: float | None = Non
     chosen = spread(1 if along is None else ds.sizes[along], count)
     labels = [] if along is None else [value_text(label) for label in ds[along][chosen]]
     ds = ds if along is None else ds.isel({along: chosen})
-    ds = results(ds, ["signal", "probability"], "A plot of net signals", "learn_background")
+    ds = load_results(ds, ["signal", "probability"], "A plot of net signals", "learn_background")
     rows, chance = (a.transpose(..., dim).values.reshape(len(chosen), -1) for a in ds.data_vars.values())
     if offset is None:
         offset = float(f"{0.6 * np.ptp(style.padded_limits(rows)):.2g}")
@@ -115,7 +115,7 @@ def rank_scan(data: xr.Dataset) -> hv.Layout:
         "Difference of net signals": {"l1_distance": "mean absolute", "rms_distance": "RMS"},
     }
     names = [name for lines in panels.values() for name in lines]
-    ds = results(data, names, "A plot of a rank scan", "scan_background_rank")
+    ds = load_results(data, names, "A plot of a rank scan", "scan_background_rank")
     rank, plots = positions(ds, "rank").assign_attrs(long_name="Rank"), []
     for title, lines in panels.items():
         parts = []
@@ -124,4 +124,4 @@ def rank_scan(data: xr.Dataset) -> hv.Layout:
         top = 1.05 if "recall" in lines else style.padded_limits(0, *ds[list(lines)].values())[1]
         options = {"xticks": [int(k) for k in rank], "ylim": (-top / 30, top), "padding": 0.05}
         plots.append(overlay(parts, **style.wide_options(300), **options, **LEGEND_ABOVE))
-    return beside(plots, 2)
+    return grid_layout(plots, 2)

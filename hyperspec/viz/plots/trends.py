@@ -12,10 +12,12 @@ from hyperspec.viz.backend import hv
 from hyperspec.viz.contents import LABEL_DIMS
 from hyperspec.viz.coordinates import as_numbers, extremes, positions, value_text
 from hyperspec.viz.plots.elements import curve, dimension, overlay, variable_of, with_dims
+from hyperspec.viz.plots.keywords import accept_of
 
 _OPTIONS = style.wide_options(260) | {"legend_position": "right"}
 
 
+@accept_of
 def trend(data: xr.Dataset | xr.DataArray, name: str | None = None, *, x: str | None = None) -> hv.Overlay:
     """A result along a series, in a band of one standard error where the dataset has `<name>_stderr`.
 

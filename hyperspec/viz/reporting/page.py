@@ -60,11 +60,11 @@ def write_report(
         source = Source(contents)
         totals = add_up(source)
         with matplotlib.style.context(["default", {"font.size": 9}]):  # a user's settings may ask for LaTeX
-            page = _page(_title(data), source, totals)
+            page = _page_html(_title(data), source, totals)
         target.write_text(page, "utf-8", errors="replace")
 
 
-def _page(title: str, source: Source, totals: Totals) -> str:
+def _page_html(title: str, source: Source, totals: Totals) -> str:
     makers = {
         "Maps": sections.maps,
         "Spectra": sections.spectra,
@@ -76,7 +76,7 @@ def _page(title: str, source: Source, totals: Totals) -> str:
         "Variables": sections.variables,
     }
     parts = {heading: "\n".join(make(source, totals)) for heading, make in makers.items()}
-    parts["Recipe"] = "\n".join(_provenance(source.ds))
+    parts["Recipe"] = "\n".join(_recipe_section(source.ds))
     filled = {heading.split()[0].lower(): (heading, body) for heading, body in parts.items() if body}
     links = "".join(f'<a href="#{key}">{heading}</a>' for key, (heading, _) in filled.items())
     return "\n".join(
@@ -94,7 +94,7 @@ def _title(data: xr.Dataset | xr.DataArray) -> str:
     return Path(without_credentials(source)).name if isinstance(source, str) else "Report"
 
 
-def _provenance(ds: xr.Dataset) -> Iterator[str]:
+def _recipe_section(ds: xr.Dataset) -> Iterator[str]:
     recipe = with_known_paths(recipe_of(ds))
     if recipe.steps:
         recipe.keep = list(map(str, ds.data_vars))
