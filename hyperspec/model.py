@@ -26,6 +26,9 @@ SPECTRAL_AXES: dict[str, tuple[str, str]] = {
 
 FRAME_DIMS = ("y", "x")
 
+MAKER_ATTR = "made_by"
+"""The attribute in which a result names its step."""
+
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """A Dataset as it is, or a DataArray as the `signal` of a new one."""
@@ -173,3 +176,13 @@ def flag_attrs(*meanings: str) -> dict[str, Any]:
     """CF attributes of a status: 0 is "not_computed", 1 is "ok", and `meanings` count on from 2."""
     names = ("not_computed", "ok", *meanings)
     return {"flag_values": list(range(len(names))), "flag_meanings": " ".join(names)}
+
+
+def repeated_names(ds: xr.Dataset) -> list[str]:
+    """The results that `residual` only repeats. A table or a menu needs each once."""
+
+    def kind(name: str) -> tuple[Any, ...]:
+        return ds[name].dims, ds[name].attrs.get(MAKER_ATTR)
+
+    own_names = [name for name in ("fit_residual", "unmix_residual") if name in ds and "residual" in ds]
+    return [name for name in own_names if kind(name) == kind("residual")]

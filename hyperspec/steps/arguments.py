@@ -245,7 +245,7 @@ def _admits_arrays(hint: Any) -> bool:
 
 def _convert_single(value: Any, hint: Any) -> Any:
     if hint in (xr.Dataset, xr.DataArray) and isinstance(value, str | os.PathLike):
-        return _open_argument(value, hint)
+        return open_argument(value, hint)
     if hint is xr.Dataset and isinstance(value, xr.DataArray):
         return value.to_dataset(name="signal")
     if hint is xr.DataArray and isinstance(value, xr.Dataset):
@@ -268,7 +268,8 @@ def _convert_single(value: Any, hint: Any) -> Any:
     return value
 
 
-def _open_argument(path: str | os.PathLike[str], hint: Any) -> xr.Dataset | xr.DataArray:
+def open_argument(path: str | os.PathLike[str], hint: Any) -> xr.Dataset | xr.DataArray:
+    """The file as a parameter with the annotation `hint` gets it."""
     ds = io.open_dataset(path)
     return ds if hint is xr.Dataset else _signal_with_origin(ds)
 

@@ -13,7 +13,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, overload
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
-from hyperspec.model import SPECTRAL_AXES, as_dataset, find_spectral_dim
+from hyperspec.model import MAKER_ATTR, SPECTRAL_AXES, as_dataset, find_spectral_dim
 from hyperspec.provenance import absolute_path, extended_history, history, input_paths
 from hyperspec.steps import SUBJECTS
 from hyperspec.steps.arguments import check_arguments, name_arguments, parameter_hints, paths_in, with_paths
@@ -24,8 +24,6 @@ Step = Callable[..., xr.Dataset]
 Trait = bool | Callable[[Mapping[str, Any]], bool]
 """True or false, or a function that tells from a call's arguments. Those at their default may be absent."""
 
-MAKER_ATTR = "made_by"
-"""The attribute in which a result names its step."""
 
 _steps: dict[str, Step] = {}
 # A step may call others. They leave no history, and their results count as its own.

@@ -36,9 +36,7 @@ def scratch_part(workspace: Workspace, mark: Checkpoint, array: da.Array) -> tup
 
 def read_back(workspace: Workspace, mark: Checkpoint) -> Layer:
     """A small checkpoint is loaded at once: Dask might run it last, and hold every block until then."""
-    read = functools.partial(
-        _read, ZarrArray(workspace.scratch, _scratch_name(mark)), workspace.permit
-    )
+    read = functools.partial(_read, ZarrArray(workspace.scratch, _scratch_name(mark)), workspace.permit)
     if mark.is_turn or mark.nbytes > held_bytes():
         return reading_layer(mark.name, read, mark.chunks)
     # A new name, since a cluster may still hold an earlier run's, from data that has changed since.

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import xarray as xr
 
 from hyperspec.errors import require
-from hyperspec.model import FRAME_DIMS, as_dataset, find_spectral_dim, signal_of, spectral_dim
+from hyperspec.model import FRAME_DIMS, as_dataset, find_spectral_dim, repeated_names, signal_of, spectral_dim
 from hyperspec.viz.coordinates import value_text
 
 _IMAGE_DIMS = (FRAME_DIMS, ("Y", "X"), ("row", "column"), ("row", "col"))
@@ -79,7 +79,7 @@ class Contents:
     def layers(self, along: tuple[Hashable, ...], *, cubes: bool = False) -> list[Layer]:
         """What varies along these dimensions. With `cubes`, that includes what has a spectral axis."""
         layers = []
-        for name, array in self.ds.data_vars.items():
+        for name, array in self.ds.drop_vars(repeated_names(self.ds)).data_vars.items():
             extra = _without(array.dims, self.spectral, *self.dims)
             sizes = [
                 min(array.sizes[d], _FOUND_PEAKS) if d == "found_peak" else array.sizes[d] for d in extra

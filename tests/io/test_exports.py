@@ -286,3 +286,11 @@ def test_the_export_command(fit, tmp_path):
     np.testing.assert_allclose(curve, 4 * lorentzian(1350), atol=1e-6)
     assert export("--select", "peak=G", "-v", "center,r2", "--overwrite").exit_code == 0
     np.testing.assert_allclose(pd.read_csv(tmp_path / "a.csv")["center [1/cm]"][:5], 1580)
+
+
+def test_a_residual_with_two_names_is_exported_once(tmp_path):
+    x = np.linspace(0, 10, 50)
+    ds = xr.DataArray(np.exp(-((x - 5) ** 2)), {"q": x}).hs.fit_peaks([{"center": (4, 6)}]).hs.peak_model()
+    hyperspec.save(ds, tmp_path / "fit.csv")
+    headings = (tmp_path / "fit.csv").read_text("utf-8-sig").splitlines()[0]
+    assert headings.count("residual") == 1

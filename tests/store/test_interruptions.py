@@ -106,7 +106,7 @@ def test_a_lease_from_another_machine_counts_while_it_is_renewed(job, monkeypatc
     monkeypatch.setattr(claims, "_flock", no_locks)
     folder, out = Place.at(".out.zarr.partial"), Place.at("out.zarr")
     with dask.config.set({"hyperspec.lease_seconds": 2}):
-        with claims.claimed(folder, out):
+        with claims.claim_folder(folder, out):
             left_behind = (folder / "leases" / "0").read()
             monkeypatch.setattr(claims.socket, "gethostname", lambda: "another node")
             with pytest.raises(HyperspecError, match="Another run"), claim_output(out, False):

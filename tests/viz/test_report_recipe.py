@@ -10,6 +10,7 @@ from click.testing import CliRunner
 
 import hyperspec
 from hyperspec.cli import main
+from hyperspec.pipeline.origin import describe_missing_paths
 from hyperspec.provenance import history
 
 ENERGY = np.arange(520.0, 540)
@@ -71,16 +72,12 @@ def test_after_steps_in_python(folder, monkeypatch):
     assert_page_runs_elsewhere(folder, monkeypatch)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="recipe_of takes the options stored in the input for those that opened it"
-)
 def test_with_flats_before_the_result_is_saved(folder, monkeypatch):
     ds = hyperspec.open_dataset("stack.nc", flat="flat.nc").hs.absorbance().hs.unmix("references.nc")
     hyperspec.viz.write_report(ds, "page.html")
     assert_page_runs_elsewhere(folder, monkeypatch)
 
 
-@pytest.mark.xfail(strict=True, reason="with_known_paths compares the path of references, not what it holds")
 def test_with_references_that_were_given_open(folder, monkeypatch):
     references = hyperspec.open_dataset("references.nc")
     ds = hyperspec.open_dataset("stack.nc").hs.absorbance(i0="beam.csv").hs.unmix(references)
@@ -105,3 +102,9 @@ def test_data_in_memory_gets_a_note_on_what_to_fill_in(folder):
     command("report", "result.zarr", "-o", "page.html")
     page = (folder / "page.html").read_text("utf-8")
     assert "put a path or a number in place of input.flat, unmix.references." in page
+
+
+def test_relative_paths_of_a_released_store_get_that_note_too():
+    steps = [{"use": "absorbance", "i0": "auto"}, {"use": "unmix", "references": "references.nc"}]
+    note = describe_missing_paths(hyperspec.Recipe(steps, {"flat": "flat.nc", "axis": "energy"}))
+    assert note.endswith("in place of input.flat, unmix.references.")

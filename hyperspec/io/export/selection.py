@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import warn
-from hyperspec.model import find_spectral_dim
+from hyperspec.model import find_spectral_dim, repeated_names
 from hyperspec.store.destination import Destination
 
 # The solver's own copy of the peak table: an export that has the table loses nothing without it.
@@ -23,7 +23,8 @@ def axis_of(ds: xr.Dataset) -> str | None:
 
 def default_variables(ds: xr.Dataset) -> list[str]:
     """The variables that a table or an image may take when the user names none."""
-    return [str(name) for name in ds.data_vars if name not in _DUPLICATES or len(ds.data_vars) == 1]
+    repeated = (*_DUPLICATES, *repeated_names(ds))
+    return [str(name) for name in ds.data_vars if name not in repeated or len(ds.data_vars) == 1]
 
 
 def spectra_among(ds: xr.Dataset, names: Iterable[str]) -> list[str]:

@@ -13,6 +13,7 @@ from hyperspec.io.export.selection import (
     spectra_among,
     warn_left_out,
 )
+from hyperspec.model import repeated_names
 from hyperspec.store.destination import Destination
 
 LAYOUTS = ("tidy", "wide", "spectrum")
@@ -97,7 +98,7 @@ def _one_spectrum(ds: xr.Dataset, spectra: list[str], axis: str, rebuild: bool) 
     if rebuild and "fit_parameters" in ds and "signal" in ds and "peak" in ds.dims:
         from hyperspec.curves.peaks import with_fitted_curves  # loads the compiler
 
-        ds = with_fitted_curves(ds)
+        ds = with_fitted_curves(ds.drop_vars(repeated_names(ds)))
     order = sorted(
         ds.data_vars, key=lambda n: (n != "signal", n in _FITTED_CURVES and 1 + _FITTED_CURVES.index(n))
     )

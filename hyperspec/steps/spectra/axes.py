@@ -9,6 +9,7 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.model import axis_coordinate, axis_units, axis_values, signal_of, spectral_dim
 from hyperspec.steps.common.peak_table import Peak
+from hyperspec.steps.common.second_spectrum import positions_in_data_units
 from hyperspec.steps.registry import step
 from hyperspec.steps.spectra.sampling import within
 from hyperspec.units import conversion_factor
@@ -145,11 +146,9 @@ def calibrate_axis(
     require(known and np.isfinite(known).all(), "known must list one or more finite line positions.")
     x, dim, units = axis_values(ds), spectral_dim(ds), axis_units(ds)
     if standard is not None and search is not None:
-        require(
-            spectral_dim(standard) == dim and conversion_factor(axis_units(standard), units) == 1,
-            f"The standard has {spectral_dim(standard)} in {axis_units(standard)}, and the data on {dim} in "
-            f"{units}. Use convert_axis on one of them.",
-        )
+        own_dim = spectral_dim(standard)
+        positions = positions_in_data_units(ds, signal_of(standard), own_dim, "The standard")
+        standard = standard.assign_coords({own_dim: axis_coordinate(own_dim, positions, units)})
         measured = _line_positions(standard, known, search)
     lines = np.array(measured)
     require(

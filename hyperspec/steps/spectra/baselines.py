@@ -117,9 +117,14 @@ def baseline(
     return ds.assign(result)
 
 
+def method_parameters(method: str) -> list[str]:
+    """The parameters of `baseline` that this method takes."""
+    return list(inspect.signature(_ESTIMATORS[method]).parameters)[3:]
+
+
 def _own_parameters(method: str, given: dict[str, Any]) -> dict[str, Any]:
     """The parameters that this method takes. Setting one that it would ignore is a mistake."""
-    own = list(inspect.signature(_ESTIMATORS[method]).parameters)[3:]
+    own = method_parameters(method)
     declared = inspect.signature(baseline).parameters
     foreign = [name for name, value in given.items() if name not in own and value != declared[name].default]
     require(

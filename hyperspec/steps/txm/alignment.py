@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.engine import Output, checkpoint, map_arrays, map_frames, take_points
-from hyperspec.errors import require
+from hyperspec.errors import require, warn
 from hyperspec.kernels import drift
 from hyperspec.kernels.frames import shift_back
 from hyperspec.model import FRAME_DIMS, find_spectral_dim, flag_attrs, require_frames, signal_of, with_labels
@@ -25,7 +25,7 @@ Scales = dict[int, xr.DataArray]
 """Small copies of frames, by their binning."""
 
 
-@step
+@step(learns=lambda arguments: arguments.get("crop", False))
 def align(
     ds: xr.Dataset,
     reference: int = 0,
@@ -74,6 +74,8 @@ def align(
         f"frames of {ny} x {nx} pixels are too small at binning={binning}: "
         f"each side needs {_SMALLEST_SIDE * binning + 2} pixels.",
     )
+    if across != "time" and across not in others:
+        warn(f"align: there is no dimension across={across!r}, so each stack is aligned on its own.")
     scales = _thumbnails(signal, binning, *sizes.values())
     series = across if across in others and across != dim else None
     paths = {size: _relative_path(small, dim, reference, series, size) for size, small in scales.items()}

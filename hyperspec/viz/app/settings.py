@@ -12,9 +12,9 @@ from hyperspec.model import FRAME_DIMS, axis_values, spectral_dim
 from hyperspec.pipeline.recipe import Recipe, load_recipe
 from hyperspec.pipeline.workflows import shipped_file
 from hyperspec.provenance import INPUT_PATHS
-from hyperspec.steps.arguments import parameter_hints, takes_path
+from hyperspec.steps.arguments import parameter_hints, takes_path, with_own_names
 from hyperspec.steps.registry import find_step
-from hyperspec.steps.spectra.baselines import _ESTIMATORS
+from hyperspec.steps.spectra.baselines import method_parameters
 from hyperspec.viz.app.notices import Unfinished
 from hyperspec.viz.app.words import label_of, title_of
 
@@ -117,7 +117,8 @@ class Settings:
         """Take over a recipe, whole. One with a mistake is refused, and the settings stay as they were."""
         without_files(recipe).check()
         recipe = copy.deepcopy(recipe)
-        self.steps, self.input, self.keep = recipe.steps, recipe.input, recipe.keep
+        self.steps = [with_own_names(find_step(entry["use"]), entry) for entry in recipe.steps]
+        self.input, self.keep = recipe.input, recipe.keep
         self._untouched = None
         if self.pipeline in _SPECTRA_STEPS and not self.entries("trim"):
             self.steps.insert(0, {"use": "trim"})
@@ -143,7 +144,7 @@ def parameters_of(entry: Entry) -> dict[str, Any]:
     declared = list(inspect.signature(find_step(entry["use"])).parameters.values())[1:]
     defaults = {p.name: p.default for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     if entry["use"] == "baseline":
-        own = ("method", *_method_parameters(entry.get("method", "asls")), *entry)
+        own = ("method", *method_parameters(entry.get("method", "asls")), *entry)
         defaults = {name: default for name, default in defaults.items() if name in own}
     return defaults | {key: None for key in entry if key != "use" and key not in defaults}
 
@@ -153,7 +154,7 @@ def set_method(entry: Entry, method: str, remembered: dict[str, Any]) -> None:
     remembered.update(entry)
     entry.clear()
     entry.update(use="baseline", method=method)
-    entry.update({key: remembered[key] for key in _method_parameters(method) if key in remembered})
+    entry.update({key: remembered[key] for key in method_parameters(method) if key in remembered})
 
 
 def require_complete(entry: Entry) -> None:
@@ -179,10 +180,6 @@ def without_files(recipe: Recipe) -> Recipe:
     for table, key in file_settings(recipe):
         table[key] = xr.Dataset({"signal": 0.0})
     return recipe
-
-
-def _method_parameters(method: str) -> list[str]:
-    return list(inspect.signature(_ESTIMATORS[method]).parameters)[3:]
 
 
 def _new_entry(name: str, ds: xr.Dataset | None = None) -> Entry:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hyperspec import HyperspecError, open_dataset
 from hyperspec.errors import HyperspecWarning
-from tests.io.formats.xradia_files import floats, integer, write_xradia
+from tests.xradia_files import floats, integer, write_xradia
 
 
 def images(count, shape=(48, 50), dtype="uint16", seed=0):

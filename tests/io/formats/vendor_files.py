@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import scipy.io
 
-from tests.io.formats.xradia_files import write_ole
+from tests.xradia_files import write_ole
 
 X = 20 + 0.5 * np.arange(12)
 Y = np.array([103.0, 98, 120, 340, 910, 70001, 620, 150, 150, 150, 99, 104])
