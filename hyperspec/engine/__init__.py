@@ -13,7 +13,7 @@ file, and hold no graph code. Start reading at `blocks`.
 """
 
 from hyperspec.engine.blocks import Output, map_arrays, map_frames, map_spectra, sum_blocks
-from hyperspec.engine.chunks import checkpoint_for_cube, with_whole_axes
+from hyperspec.engine.chunks import checkpoint_for_cube, join_blocks, with_whole_axes
 from hyperspec.engine.graph import checkpoint, is_lazy, take_points
 from hyperspec.engine.lazy_warnings import warn_if_above, warn_if_empty
 from hyperspec.engine.memory import block_bytes
@@ -27,6 +27,7 @@ __all__ = [
     "checkpoint_for_cube",
     "compute",
     "is_lazy",
+    "join_blocks",
     "map_arrays",
     "map_frames",
     "map_spectra",

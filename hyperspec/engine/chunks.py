@@ -92,6 +92,14 @@ def with_whole_axes(array: da.Array, whole: Sequence[int], share_out: bool, held
     return checkpoint(grouped, chunks=free)
 
 
+def join_blocks(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """A small array in one block along these dimensions. xarray's `chunk` would import distributed."""
+    if array.chunks is None:
+        return array
+    chunks = tuple(-1 if dim in dims else sizes for dim, sizes in array.variable.chunksizes.items())
+    return array.copy(data=rechunk(array.data, chunks))
+
+
 def checkpoint_for_cube(array: xr.DataArray, cube: xr.DataArray, label: str) -> xr.DataArray:
     """A checkpoint that the blocks of `cube` will need, such as a fit for each pixel.
 

@@ -15,7 +15,6 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.model import MAKER_ATTR, SPECTRAL_AXES, as_dataset, find_spectral_dim
 from hyperspec.provenance import absolute_path, extended_history, history, input_paths
-from hyperspec.steps import SUBJECTS
 from hyperspec.steps.arguments import check_arguments, name_arguments, parameter_hints, paths_in, with_paths
 from hyperspec.store.identity import foreign_modules
 
@@ -240,15 +239,15 @@ def traits_of(entry: Mapping[str, Any]) -> Traits:
 
 def all_steps() -> dict[str, Step]:
     """Every step by name, including those of packages with a `hyperspec.steps` entry point."""
-    for subject in SUBJECTS:
-        importlib.import_module(subject)
+    for name in importlib.import_module("hyperspec").__all__:
+        _load_built_in(name)
     for entry in entry_points(group="hyperspec.steps"):
         entry.load()
     return dict(_steps)
 
 
 def _load_built_in(name: str) -> Step | None:
-    """Our own step of this name. The package's table of names knows its subject, so no other one loads."""
+    """Our own step of this name. The package's table of names knows its module, so no other one loads."""
     package = importlib.import_module("hyperspec")
     value = getattr(package, name) if name in package.__all__ else None
     return value if hasattr(value, "traits") else None

@@ -119,7 +119,7 @@ def _rebuild_curves(ds: xr.Dataset) -> xr.Dataset | None:
 
         return with_fitted_curves(ds)
     if has_compounds(ds):
-        from hyperspec.steps.mixtures import unmix_model
+        from hyperspec.steps.mixtures.unmixing import unmix_model
 
         # Given nothing else, the step has no other step's result to replace.
         needed = [name for name in ("signal", "weight", "reference", "nuisance_spectrum") if name in ds]

@@ -5,6 +5,9 @@ import graphlib
 import subprocess
 import sys
 
+import hyperspec
+from hyperspec.pipeline.workflows import shipped_file
+from hyperspec.simulate import txm_stack
 from tests.conftest import ROOT
 
 
@@ -37,3 +40,14 @@ assert "hyperspec.steps.spectra" in sys.modules and "hyperspec.steps.txm" not in
 assert callable(hyperspec.auto.analyze_folder)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_local_run_of_the_main_job_does_without_distributed(tmp_path):
+    hyperspec.save(txm_stack((24, 48, 48))[0], tmp_path / "raw.zarr")
+    code = """
+import sys
+from hyperspec.cli import main
+main(["run", sys.argv[1], "raw.zarr", "-o", "out.zarr"], standalone_mode=False)
+assert "distributed" not in sys.modules  # it takes a fifth of a second to import
+"""
+    subprocess.run([sys.executable, "-c", code, shipped_file("txm")], check=True, cwd=tmp_path)

@@ -168,7 +168,8 @@ def test_the_first_picture_of_a_result_loads_no_step(make, unwanted, tmp_path):
     hyperspec.save(make(), tmp_path / "result.zarr")
     code = f"""
 import sys, hyperspec
-from hyperspec.steps import SUBJECTS
+from pkgutil import iter_modules
+SUBJECTS = [m.name for m in iter_modules([hyperspec.__path__[0] + "/steps"], "hyperspec.steps.") if m.ispkg]
 hyperspec.open_dataset(sys.argv[1]).hs.explore()
 assert not (loaded := {unwanted} & set(sys.modules)), loaded
 """

@@ -23,7 +23,8 @@ assert not {"matplotlib", "holoviews", "bokeh", "panel"} & set(sys.modules)
 from hyperspec.viz import maps, reporting, style
 assert not {"holoviews", "bokeh", "panel"} & set(sys.modules)
 hyperspec.viz.explore
-from hyperspec.steps import SUBJECTS
+from pkgutil import iter_modules
+SUBJECTS = [m.name for m in iter_modules([hyperspec.__path__[0] + "/steps"], "hyperspec.steps.") if m.ispkg]
 assert not {"numba", *SUBJECTS} & set(sys.modules)  # the first picture waits for no kernel
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,7 +1,6 @@
-"""Peak finding and peak fitting."""
+"""Peak finding and peak fitting. Other subjects may call the steps that are named here."""
 
-from hyperspec.steps.peaks.finding import find_peaks, sweep_peaks
-from hyperspec.steps.peaks.fitting import fit_peaks, peak_model
-from hyperspec.steps.peaks.seeding import seed_peaks
+from hyperspec.steps.peaks.finding import find_peaks
+from hyperspec.steps.peaks.fitting import fit_peaks
 
-__all__ = ["find_peaks", "fit_peaks", "peak_model", "seed_peaks", "sweep_peaks"]
+__all__ = ["find_peaks", "fit_peaks"]

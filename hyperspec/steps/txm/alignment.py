@@ -6,7 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine import Output, checkpoint, map_arrays, map_frames, take_points
+from hyperspec.engine import Output, checkpoint, join_blocks, map_arrays, map_frames, take_points
 from hyperspec.errors import require, warn
 from hyperspec.kernels import drift
 from hyperspec.kernels.frames import shift_back
@@ -81,8 +81,7 @@ def align(
     paths = {size: _relative_path(small, dim, reference, series, size) for size, small in scales.items()}
     # One array takes one checkpoint, and so fewer tasks than a variable for each part.
     packed = _at_best_scale(paths).to_dataarray("part").transpose(..., "part")
-    if packed.chunks is not None:
-        packed = packed.chunk(-1 if series else {"part": -1})  # the stacks of a series depend on each other
+    packed = join_blocks(packed, packed.dims if series else ["part"])  # a series is measured as a whole
     packed = checkpoint(packed, "measuring drift")
     if crop:
         packed = settle(packed)["signal"].compute()
