@@ -31,9 +31,11 @@ def computing_on(
         "On a cluster, the workers' --memory-limit sets the budget. Drop --memory, or drop --scheduler.",
     )
     if scheduler is None:
-        # Unless it is given the function, Dask imports distributed to look for a client, which takes 0.2 s.
-        threads = {} if dask.config.get("scheduler", None) else {"scheduler": dask.threaded.get}
-        with dask.config.set(local_plan(workers, memory) | threads):
+        # Left to choose a scheduler or a way to rechunk, Dask imports distributed, which takes 0.2 s.
+        local = {"scheduler": dask.threaded.get, "array.rechunk.method": "tasks"}
+        with dask.config.set(
+            local_plan(workers, memory) | ({} if dask.config.get("scheduler", None) else local)
+        ):
             yield
         return
     with _connect(scheduler) as client:
