@@ -15,7 +15,7 @@ file, and hold no graph code. Start reading at `blocks`.
 from hyperspec.engine.blocks import Output, map_arrays, map_frames, map_spectra, sum_blocks
 from hyperspec.engine.chunks import checkpoint_for_cube, join_blocks, with_whole_axes
 from hyperspec.engine.graph import checkpoint, is_lazy, take_points
-from hyperspec.engine.lazy_warnings import warn_if_above, warn_if_empty
+from hyperspec.engine.lazy_warnings import warn_from_task, warn_if_above, warn_if_empty
 from hyperspec.engine.memory import block_bytes
 from hyperspec.engine.progress import compute
 from hyperspec.engine.threads import single_threaded_blas
@@ -34,6 +34,7 @@ __all__ = [
     "single_threaded_blas",
     "sum_blocks",
     "take_points",
+    "warn_from_task",
     "warn_if_above",
     "warn_if_empty",
     "with_whole_axes",
