@@ -1,7 +1,7 @@
 """`open_dataset` and `open_datatree`: from any source to datasets that follow the data model."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ from hyperspec.io.assembly import measurements
 from hyperspec.io.assembly.axes import sort_axis_ascending, with_axis
 from hyperspec.io.assembly.measurements import node_name
 from hyperspec.io.assembly.names import unique_labels
+from hyperspec.io.assembly.series import Regions
 from hyperspec.io.downloads import download_if_remote
-from hyperspec.io.registry import load_reader
+from hyperspec.io.registry import Reader, load_reader
 from hyperspec.io.sniffing import choose_reader
 from hyperspec.io.sources import list_files
 from hyperspec.io.trees import open_regions
@@ -58,7 +59,8 @@ def open_dataset(
     **options
         Options of the format's reader, such as `energies`, `column` or `storage_options`. For spectra,
         `region` picks one region of a file by name or number, `skip_bad=True` leaves a series' bad files
-        out, and `resample=True` interpolates files with different axes onto the first one's.
+        out, and `resample=True` interpolates files with different axes onto the first one's. Several
+        stacks of one field of view open as a series along `time`, and `region` picks one of several fields.
     """
     common = (format, axis, axis_units, flat, dark, energy_tolerance)
     return next(iter(_open(source, options, False, *common).values()))
@@ -96,11 +98,15 @@ def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: 
     for name, value in (("axis", axis), ("axis_units", axis_units)):
         require(value is None or (isinstance(value, str) and value), f"{name} must be a name, not {value!r}.")
     # Readers of stacks need these early: they sort frames, and pair them with flats, by their energy in eV.
-    offered = {"axis_units": axis_units, "energy_tolerance": energy_tolerance}
-    regions, used_format, files = _read(source, format, options, offered, every_region=every_region)
-    reader_took_units = used_format != "zarr" and "axis_units" in load_reader(used_format).options
+    offered: dict[str, Any] = {"axis_units": axis_units, "energy_tolerance": energy_tolerance}
     flats, flat_files = _read_reference(flat, "flat", options, axis_units)
     darks, dark_files = _read_reference(dark, "dark", options, axis_units)
+    if isinstance(flat, str | os.PathLike | list | tuple):
+        offered["flat_files"] = [file for file in flat_files if os.path.isfile(file)]
+    regions, used_format, files = _read(
+        source, format, options, offered, every_region=every_region, references=[*flat_files, *dark_files]
+    )
+    reader_took_units = used_format != "zarr" and "axis_units" in load_reader(used_format).options
     files += flat_files + dark_files
     files += [v for v in options.values() if isinstance(v, str | os.PathLike) and os.path.isfile(v)]
     given = dict(zip(_COMMON_OPTIONS, common, strict=True)) | dict(options)
@@ -110,9 +116,10 @@ def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: 
         units_are_applied = reader_took_units and "energy" in ds.dims
         ds = with_axis(ds, axis, None if units_are_applied else axis_units)
         if flat is not None or dark is not None:
-            from hyperspec.io.assembly.flats import attach_references
+            from hyperspec.io.assembly.flats import PAIRED_ALREADY, attach_references
 
-            ds = attach_references(ds, flats, darks, energy_tolerance)
+            paired = ds.attrs.pop(PAIRED_ALREADY, False)
+            ds = attach_references(ds, None if paired else flats, darks, energy_tolerance)
         opened[name] = ds = ds if used_format in _SAVED_FORMATS else sort_axis_ascending(ds)
         ds.encoding = {}
         note_input(ds, source, given | ({"region": name} if len(regions) > 1 else {}), files)
@@ -127,10 +134,12 @@ def _read(
     *,
     role: str | None = None,
     every_region: bool = False,
+    references: Collection[Any] = (),
 ) -> tuple[dict[str, xr.Dataset], str, list[Any]]:
     """The datasets, their format and files.
 
     The reader gets those of `offered` that it takes. With a `role`, the same holds for `options`.
+    Files among the `references`, which were given as flats or darks, are no part of the sample.
     """
     if isinstance(source, list | tuple) and len(source) == 1:
         source = source[0]
@@ -146,16 +155,18 @@ def _read(
         whole = every_region and region is None
         return regions if whole else measurements.select(regions, region, shown), "zarr", [store]
     shown = str(source) if isinstance(source, str | os.PathLike) else "The list of files"
-    with unpack_archives(list_files(source), format) as content:
+    found, taken_already = list_files(source), set(references)
+    with unpack_archives([file for file in found if file not in taken_already] or found, format) as content:
         reader, paths = choose_reader(content.files, format, shown)
-        known = [*reader.options, *(measurements.OPTIONS if reader.by_file else ())]
+        known = [*reader.options, *(measurements.OPTIONS if reader.by_file else ["region"])]
         if role is None:
             _check_options(options, known, reader.name)
         else:
             options = {key: value for key, value in {**options, "role": role}.items() if key in known}
         taken = {key: value for key, value in offered.items() if key in known and value is not None}
         options = {**options, **taken}
-        if reader.by_file:
+        stacks = _read_stacks(reader, paths, options)
+        if stacks is None:
             listed = isinstance(source, list | tuple) and all(map(os.path.isfile, source))
             regions = measurements.read_measurements(
                 reader, paths, content, options, listed=listed, format=format, every_region=every_region
@@ -164,12 +175,23 @@ def _read(
             for error in content.damaged.values():
                 raise error
             measurements.warn_of_lookalikes(content.files, paths, reader.name)
-            regions = {"data": reader.read(paths, **options)}
+            region = options.get("region")
+            if not every_region or region is not None:
+                stacks = measurements.select(stacks, region, shown)
+            regions = {name: open_it() for name, open_it in stacks.items()}
         files = [*paths, *(file for ds in regions.values() for file in ds.encoding.get("files", ()))]
         if content.origins:  # nothing can stay lazy, as the expanded files are about to go
             regions = {name: ds.load() for name, ds in regions.items()}
             files = [content.origins.get(Path(file), file) for file in files]
     return regions, reader.name, files
+
+
+def _read_stacks(reader: Reader, paths: list[Path], options: Mapping[str, Any]) -> Regions | None:
+    """The regions of a reader that combines these files itself, or None where each is read alone."""
+    own = {key: value for key, value in options.items() if key in reader.options}
+    if not reader.by_file:
+        return measurements.as_regions(reader.read(paths, **own))
+    return reader.read_stacks(paths, **own) if reader.read_stacks and len(paths) > 1 else None
 
 
 def _store_location(source: Any, format: str | None) -> str | None:

@@ -4,10 +4,12 @@ A reader is a module, or any object, with `sniff(path, head) -> bool` and one of
 
 - `read_regions(path, **options) -> dict[str, xr.Dataset]`, where one file is one measurement. Regions,
   series of files and archives are then handled for it.
-- `read(paths, **options) -> xr.Dataset`, where the reader combines files itself, as for stacks.
+- `read(paths, **options) -> xr.Dataset`, where the reader combines files itself, as for stacks. The built-in
+  ones may return `Regions`.
 
 Its options are the keyword-only parameters of that function. It may also have `companions(path)`, the files
-that belong to one that it reads, and `read_spectra(paths, **options)`, a faster way through a series.
+that belong to one that it reads, and `read_spectra(paths, **options)`, a faster way through a series. With
+`read_stacks(paths, **options)`, a reader of single files joins those that hold images.
 """
 
 import dataclasses
@@ -75,6 +77,7 @@ class Reader:
     by_file: bool
     companions: Callable[[Path], Sequence[Path]] | None = None
     read_spectra: Callable[..., Any] | None = None
+    read_stacks: Callable[..., Any] | None = None
 
     @functools.cached_property
     def options(self) -> list[str]:
@@ -147,5 +150,5 @@ def _as_reader(name: str, source: Any) -> Reader:
         callable(sniff) and callable(read),
         f"The reader {name!r} needs sniff(path, head), and read_regions(path) or read(paths).",
     )
-    extras = (getattr(source, extra, None) for extra in ("companions", "read_spectra"))
+    extras = (getattr(source, extra, None) for extra in ("companions", "read_spectra", "read_stacks"))
     return Reader(name, sniff, read, by_file, *extras)

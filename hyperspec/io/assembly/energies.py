@@ -1,7 +1,6 @@
 """Energies in eV, from files, file names and lists. The one place that guesses between eV and keV."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
@@ -20,7 +19,6 @@ _LOWEST_STACK_IN_EV = 50  # X-ray microscopes begin at the Li K edge, 55 eV, and
 _HIGHEST_EDGE_IN_KEV = 120  # uranium K
 _HIGHEST_BEAM_IN_KEV = 200  # tomography at a high-energy beamline
 _WIDEST_SCAN_IN_KEV = 1.5  # EXAFS to k = 20/Å. In eV, that is too little to cross an edge
-_ENERGY_IN_NAME = re.compile(r"(\d+(?:[.p]\d+)?)[_ -]?(k?ev)(?![a-z])", re.IGNORECASE)
 
 
 def guess_energy_units(values: np.ndarray, origin: Origin) -> str:
@@ -67,13 +65,9 @@ def check_axis_units(axis_units: str | None, stated: str) -> None:
     )
 
 
-def energy_in_name(path: Path) -> float | None:
-    """The last number before "eV" or "keV" in a file's name, in eV."""
-    found = _ENERGY_IN_NAME.findall(path.name)
-    if not found:
-        return None
-    number, units = found[-1]
-    return float(to_electronvolts(np.array(float(number.lower().replace("p", "."))), units))
+def is_x_ray(energies: np.ndarray) -> bool:
+    """Whether an X-ray microscope could work at all these energies, in eV."""
+    return bool(((energies >= _LOWEST_STACK_IN_EV) & (energies <= 1000 * _HIGHEST_BEAM_IN_KEV)).all())
 
 
 def energy_list(energies: Energies, axis_units: str | None) -> np.ndarray:

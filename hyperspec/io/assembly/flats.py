@@ -16,6 +16,9 @@ DOSE_LABELS = {"exposure": ("s", "Exposure time"), "current": ("mA", "Ring curre
 STORED_ENERGIES = "stored_energies"
 """The attribute with each frame's energy in file order, where sorting or averaging changed that order."""
 
+PAIRED_ALREADY = "has_given_flats"
+"""Marks, between a reader and `open_dataset`, stacks that have each taken their own from the given flats."""
+
 
 def attach_references(
     ds: xr.Dataset,
@@ -71,13 +74,18 @@ def mean_dose(exposure: np.ndarray | None, current: np.ndarray | None) -> dict[s
     return dose
 
 
+def close_energies(energies: np.ndarray) -> np.ndarray:
+    """How far in eV a monochromator may miss each of these energies."""
+    return np.asarray(np.maximum(0.1, 1e-4 * np.abs(energies)))
+
+
 def match_energies(
     wanted: np.ndarray, offered: np.ndarray, tolerance: float | None, role: str
 ) -> list[np.ndarray]:
     """For each wanted energy, the indices of the offered ones to average."""
     gaps = np.abs(wanted[:, None] - wanted)
     half_step = np.where(gaps > 0, gaps, np.inf).min(axis=1) / 2
-    close = np.minimum(np.maximum(half_step, REPEAT_TOLERANCE), np.maximum(0.1, 1e-4 * np.abs(wanted)))
+    close = np.minimum(np.maximum(half_step, REPEAT_TOLERANCE), close_energies(wanted))
     limit = close if tolerance is None else np.full(wanted.shape, tolerance)
     distance = np.abs(wanted[:, None] - offered)
     nearest = distance.min(axis=1)

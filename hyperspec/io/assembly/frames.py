@@ -1,7 +1,8 @@
-"""Build a lazy stack from single frames: sort them, average repeats, and set flats and darks apart."""
+"""Build lazy stacks from single frames: sort them, average repeats, and set flats and darks apart."""
 
-import re
-from collections.abc import Callable, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,51 +11,26 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
-from hyperspec.io.assembly import flats
-from hyperspec.io.assembly.energies import (
-    Energies,
-    check_axis_units,
-    energy_list,
-    guess_energy_units,
-    to_electronvolts,
-)
+from hyperspec.io.assembly import flats, frame_energies
+from hyperspec.io.assembly.energies import Energies, check_axis_units, energy_list
+from hyperspec.io.assembly.frame import Frame, cluster_values, values_if_all_known
 from hyperspec.io.assembly.labels import (
     angle_coordinate,
     is_tilted,
     pixel_coords,
     signal_attrs,
 )
+from hyperspec.io.assembly.scans import Scan, flats_of, split_into_scans
+from hyperspec.io.assembly.series import Regions, Stack, arrange
+from hyperspec.io.assembly.stack_files import read_each
+from hyperspec.io.assembly.stack_names import roles_in_names, short_names
 from hyperspec.model import axis_coordinate
 from hyperspec.store.opening import lazy_variable
 
 ROLES = ("sample", "flat", "dark")
 
-_ROLE_IN_NAME = {
-    "dark": re.compile(r"(?<![a-z])dark(s|field)?(?![a-z])", re.IGNORECASE),
-    "flat": re.compile(r"(?<![a-z])(ref|flat)(s|field)?(?![a-z])", re.IGNORECASE),
-}
 _SAME_ANGLE = 0.05
 _ENERGY_JITTER = 1e-4  # relative, of a monochromator that stands still
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One stored image. `load` is picklable and holds no open file; None means unknown."""
-
-    load: Callable[[], np.ndarray]
-    path: Path
-    shape: tuple[int, int]
-    dtype: str
-    energy: float | None = None
-    exposure: float | None = None
-    current: float | None = None
-    angle: float | None = None
-    pixel_size: float | None = None
-    embedded_flat: "Frame | None" = None
-    pixel_height: float | None = None
-    """In µm, where pixels are not square. `pixel_size` is then their width."""
-    energy_lacks_units: bool = False
-    """Whether `energy` is the file's bare number, which may be in keV. Otherwise it is in eV."""
 
 
 def read_stack(
@@ -68,98 +44,120 @@ def read_stack(
     energy_tolerance: float | None = None,
     repeat_tolerance: float = flats.REPEAT_TOLERANCE,
     quantity: str = "counts",
-) -> xr.Dataset:
-    """Open files as one lazy stack, with the flats and darks that are among them or embedded in them.
+    one_stack: bool = False,
+    flat_files: Sequence[Path] = (),
+) -> Regions:
+    """Open files as lazy stacks, with the flats and darks that are among them or embedded in them.
 
     `frames_of` lists a file's frames, and raises `HyperspecError` for a damaged one. `skip_bad` leaves those
     out and lists them in `attrs["skipped_files"]`. `energies` is a file or numbers, one for each frame of the
     sample; where nothing gives any, the dimension is `channel`. `axis_units` says whether energies without
     units are in eV or keV. Frames within `repeat_tolerance` eV are averaged, and a flat may lie
-    `energy_tolerance` eV away. `quantity` says that the values are "transmission" or "absorbance" already.
+    `energy_tolerance` eV away. `quantity` says that the values are "transmission", "absorbance" or
+    "fluorescence". `one_stack` averages all frames at one energy, whatever their names and positions.
+    `flat_files` are those of the option `flat`, from which each of several stacks takes its own.
     """
     require(role in ROLES, f"Unknown role {role!r}. {suggest(role, ROLES)}")
     require(
         isinstance(repeat_tolerance, int | float) and repeat_tolerance >= 0,
         f"repeat_tolerance must be a number of eV, zero or more, not {repeat_tolerance!r}.",
     )
+    require(one_stack in (True, False), f"one_stack must be True or False, not {one_stack!r}.")
     attrs = signal_attrs(quantity)
-    frames, skipped = _whole_frames(paths, frames_of, skip_bad)
-    roles = [_role_in_name(frame.path) for frame in frames]
-    if role != "sample" or "sample" not in roles:
-        roles = ["sample"] * len(frames)
-    by_role = {name: [f for f, own in zip(frames, roles, strict=True) if own == name] for name in ROLES}
-    sample = by_role["sample"]
+    contents, skipped = read_each(paths, frames_of, skip_bad)
+    frames = [frame for held in contents.values() for frame in held]
+    require(frames, "There are no images to read. Check the path.")
+    names = short_names(list(contents))
+    sample, flat, dark = _by_role(frame_energies.with_named_energies(frames), names, role)
     if energies is not None:
-        sample = _with_energies(sample, energy_list(energies, axis_units), role)
+        listed = energy_list(energies, axis_units)
+        if len(sample) > listed.size:  # several stacks, whose flats follow the same list
+            flat = frame_energies.with_listed_energies(flat, listed, "flat")
+        sample = frame_energies.with_listed_energies(sample, listed, role)
+    elif role == "sample" and not one_stack and frame_energies.has_implausible_names(sample):
+        sample, flat = ([replace(frame, energy=None) for frame in group] for group in (sample, flat))
     elif role == "sample" and all(f.energy is not None and not f.energy_lacks_units for f in sample):
         check_axis_units(axis_units, "eV")
     # Sample and flats are settled together, so that one guess, and one warning, serves both.
-    settled = _settle_energy_units([*sample, *by_role["flat"]], axis_units)
-    sample, by_role["flat"] = settled[: len(sample)], settled[len(sample) :]
-    ds = _build_stack(sample, repeat_tolerance, tilts=role == "sample")
-    ds["signal"].attrs = attrs
-    if skipped:
-        ds.attrs["skipped_files"] = skipped
-    if role != "sample" or quantity != "counts":
-        return ds
-    flat = _own_flats(ds, sample, by_role["flat"], energy_tolerance, repeat_tolerance)
-    darks = [replace(frame, energy=None) for frame in by_role["dark"]]
-    dark = _build_stack(darks, repeat_tolerance) if darks else None
-    return flats.attach_references(ds, flat, dark, energy_tolerance)
+    settled = frame_energies.in_electronvolts([*sample, *flat], axis_units)
+    sample = frame_energies.without_encoder_noise(settled[: len(sample)])
+    flat = frame_energies.without_encoder_noise(settled[len(sample) :])
+
+    whole = one_stack or role != "sample"
+    scans = [Scan("", sample)] if whole else _scans(sample, names, repeat_tolerance)
+    flat_scans = [Scan("", flat)] if whole or not flat else _scans(flat, names, repeat_tolerance, True)
+    given = _given_flats(frames_of, flat_files, axis_units, repeat_tolerance) if len(scans) > 1 else []
+    darks = [replace(frame, energy=None) for frame in dark]
+
+    covers = functools.cache(functools.partial(_covers, tolerance=energy_tolerance))
+
+    def with_flats(scan: Scan, ds: xr.Dataset) -> xr.Dataset:
+        usable = [offered for offered in given if covers(offered.energies, scan.energies)]
+        if usable:
+            ds = ds.assign_attrs({flats.PAIRED_ALREADY: True})
+        usable = usable or [offered for offered in flat_scans if covers(offered.energies, scan.energies)]
+        named = flats_of(scan, scans, usable) if usable else flat
+        own = _own_flats(ds, scan.frames, named, energy_tolerance, repeat_tolerance)
+        own_dark = _build_stack(darks, repeat_tolerance) if darks else None
+        return flats.attach_references(ds, own, own_dark, energy_tolerance)
+
+    stacks = []
+    for scan in scans:
+        ds = _build_stack(scan.frames, repeat_tolerance, tilts=role == "sample")
+        ds["signal"].attrs = attrs
+        if skipped:
+            ds.attrs["skipped_files"] = skipped
+        finish = functools.partial(with_flats, scan) if role == "sample" and quantity == "counts" else None
+        stacks.append(Stack(scan.name, ds, scan.started, scan.frames[0].position, finish))
+    return arrange(stacks)
 
 
-def _role_in_name(path: Path) -> str:
-    return next((role for role, pattern in _ROLE_IN_NAME.items() if pattern.search(path.stem)), "sample")
+def _by_role(frames: list[Frame], names: Mapping[Path, str], role: str) -> list[list[Frame]]:
+    """The frames of each of `ROLES`. Files that were given as flats or darks are all read as one sample."""
+    if role != "sample":
+        return [frames, [], []]
+    energies = [frame.asked_energy or frame.energy for frame in frames]
+    rounded = [energy and float(f"{energy:.5g}") for energy in energies]
+    roles = roles_in_names([names[frame.path] for frame in frames], rounded)
+    return [[frame for frame, own in zip(frames, roles, strict=True) if own == name] for name in ROLES]
 
 
-def _whole_frames(
-    paths: Sequence[Path], frames_of: Callable[[Path], list[Frame]], skip_bad: bool
-) -> tuple[list[Frame], list[str]]:
-    frames: list[Frame] = []
-    bad: list[tuple[str, str]] = []
-    for path in paths:
-        try:
-            frames += frames_of(Path(path).absolute())
-        except HyperspecError as error:
-            bad.append((Path(path).name, str(error)))
-    if bad and not (skip_bad and frames):
-        listed = "".join(f"\n  {name}: {reason}" for name, reason in bad)
-        remedy = "Copy or export the data again"
-        if frames:
-            remedy += ", or leave these files out with skip_bad=True (--set input.skip_bad=true)"
-        raise HyperspecError(f"Cannot read {len(bad)} of {len(paths)} files:{listed}\n{remedy}.")
-    require(frames, "There are no images to read. Check the path.")
-    return frames, [name for name, _ in bad]
+def _scans(
+    frames: list[Frame], names: Mapping[Path, str], repeat_tolerance: float, are_flats: bool = False
+) -> list[Scan]:
+    if values_if_all_known(frames, "energy") is None:  # nothing is averaged then
+        return [Scan("", frames)]
+    coords, places = _lay_out_frames(frames, repeat_tolerance, tilts=not are_flats)
+    places[-1] = frame_energies.merge_near_energies(coords["energy"].values)[places[-1]]
+    settings = np.ravel_multi_index(places, [coord.size for coord in coords.values()])
+    return split_into_scans(frames, settings.tolist(), names, are_flats=are_flats)
 
 
-def _with_energies(frames: list[Frame], energies: np.ndarray, role: str) -> list[Frame]:
-    # The list is the sample's. It serves flats only if they are as many and have no energies of their own.
-    have_their_own = _values_if_all_known(frames, "energy") is not None
-    if role != "sample" and (energies.size != len(frames) or have_their_own):
-        return frames
-    require(
-        energies.size == len(frames),
-        f"There are {energies.size} energies for {len(frames)} frames. "
-        "Give one for each frame, in file order.",
-    )
-    return [
-        replace(frame, energy=float(energy), energy_lacks_units=False)
-        for frame, energy in zip(frames, energies, strict=True)
-    ]
+def _given_flats(
+    frames_of: Callable[[Path], list[Frame]],
+    paths: Sequence[Path],
+    axis_units: str | None,
+    repeat_tolerance: float,
+) -> list[Scan]:
+    """The scans among the files of the option `flat`, if they are in the sample's format."""
+    try:
+        contents, _ = read_each(paths, frames_of, skip_bad=True)
+    except HyperspecError:
+        return []
+    frames = frame_energies.with_named_energies([frame for held in contents.values() for frame in held])
+    if not frames:
+        return []
+    frames = frame_energies.without_encoder_noise(frame_energies.in_electronvolts(frames, axis_units))
+    return _scans(frames, short_names(list(contents)), repeat_tolerance, are_flats=True)
 
 
-def _settle_energy_units(frames: list[Frame], axis_units: str | None) -> list[Frame]:
-    """The frames with every energy in eV."""
-    bare = np.array([frame.energy for frame in frames if frame.energy_lacks_units])
-    if not bare.size:
-        return frames
-    converted = iter(to_electronvolts(bare, axis_units or guess_energy_units(bare, "stack")).tolist())
-    return [
-        replace(frame, energy=next(converted), energy_lacks_units=False)
-        if frame.energy_lacks_units
-        else frame
-        for frame in frames
-    ]
+def _covers(offered: tuple[float, ...], wanted: tuple[float, ...], tolerance: float | None) -> bool:
+    """Whether flats at the offered energies serve all the wanted ones."""
+    if offered and wanted:
+        with contextlib.suppress(HyperspecError):
+            centres, _ = cluster_values(np.array(wanted), flats.REPEAT_TOLERANCE)
+            return bool(flats.match_energies(centres, np.array(offered), tolerance, "flat"))
+    return False
 
 
 def _own_flats(
@@ -186,28 +184,11 @@ def _own_flats(
     return _build_stack(embedded, repeat_tolerance)
 
 
-def _values_if_all_known(frames: Sequence[Frame], name: str) -> np.ndarray | None:
-    values = [getattr(frame, name) for frame in frames]
-    return None if None in values else np.array(values, dtype=np.float64)
-
-
-def _cluster_values(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ascending centres of groups no wider than `width`, and the group of each value."""
-    labels = np.empty(values.size, dtype=int)
-    starts: list[float] = []
-    for index in np.argsort(values):
-        if not starts or values[index] - starts[-1] > width:
-            starts.append(values[index])
-        labels[index] = len(starts) - 1
-    offsets = values - np.array(starts)[labels]  # so that equal values keep every digit
-    return starts + np.bincount(labels, offsets) / np.bincount(labels), labels
-
-
 def _lay_out_frames(
     frames: list[Frame], repeat_tolerance: float, tilts: bool
 ) -> tuple[dict[str, xr.Variable], list[np.ndarray]]:
     """The leading coordinates of the stack, and each frame's index along them."""
-    energies, angles = _values_if_all_known(frames, "energy"), _values_if_all_known(frames, "angle")
+    energies, angles = values_if_all_known(frames, "energy"), values_if_all_known(frames, "angle")
     if energies is None and any(frame.energy is not None for frame in frames):
         lacking = next(frame.path.name for frame in frames if frame.energy is None)
         raise HyperspecError(
@@ -216,7 +197,7 @@ def _lay_out_frames(
         )
     coords, places = {}, []
     if tilts and angles is not None and is_tilted(angles):
-        centres, labels = _cluster_values(angles, _SAME_ANGLE)
+        centres, labels = cluster_values(angles, _SAME_ANGLE)
         coords["angle"] = angle_coordinate(centres)
         places.append(labels)
         if energies is not None and centres.size == len(frames):
@@ -225,7 +206,7 @@ def _lay_out_frames(
         labels = np.zeros(len(frames), dtype=int) if coords else np.arange(len(frames))
         coords["channel"] = axis_coordinate("channel", np.arange(labels.max() + 1))
     else:
-        centres, labels = _cluster_values(energies, repeat_tolerance)
+        centres, labels = cluster_values(energies, repeat_tolerance)
         coords["energy"] = axis_coordinate("energy", centres)
     return coords, [*places, labels]
 
@@ -277,7 +258,7 @@ def _dose_coords(
     frames: list[Frame], groups: list[list[Frame]], dims: tuple[str, ...], grid: tuple[int, ...]
 ) -> dict[str, xr.Variable]:
     doses = [
-        flats.mean_dose(_values_if_all_known(group, "exposure"), _values_if_all_known(group, "current"))
+        flats.mean_dose(values_if_all_known(group, "exposure"), values_if_all_known(group, "current"))
         for group in groups
     ]
     coords = {}

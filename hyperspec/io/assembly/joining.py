@@ -26,7 +26,7 @@ def join(spectra: dict[Path, Spectrum], labels: Sequence[str], resample: bool) -
     axis = _shared_range(spectra) if resample else _shared_axis(spectra)
 
     def stacked(items: list[Labelled], keep_constant: bool) -> xr.Variable:
-        attrs = _shared_attrs([item[1] for item in items])
+        attrs = shared_attrs([item[1] for item in items])
         arrays = [item[0] for item in items]
         if resample and arrays[0].ndim:
             arrays = [_interpolate_onto_axis(m.axis, a, axis) for m, a in zip(members, arrays, strict=True)]
@@ -45,10 +45,10 @@ def join(spectra: dict[Path, Spectrum], labels: Sequence[str], resample: bool) -
         for name in first.coords
         if all(name in member.coords for member in members)
     }
-    attrs = _shared_attrs([member.attrs for member in members])
+    attrs = shared_attrs([member.attrs for member in members])
     from_names = label_coordinates(labels, [without_suffix(label) for label in labels])
     coords = _varying_numbers(members, [*attrs, *variables]) | from_names | coords
-    coords[first.dim] = xr.Variable(first.dim, axis, _shared_attrs([m.axis_attrs for m in members]))
+    coords[first.dim] = xr.Variable(first.dim, axis, shared_attrs([m.axis_attrs for m in members]))
     return xr.Dataset(variables, coords, attrs)
 
 
@@ -133,7 +133,7 @@ def _describe(axis: np.ndarray) -> str:
     return f"{axis.size} points from {axis[0]:.8g} to {axis[-1]:.8g}"
 
 
-def _shared_attrs(all_attrs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def shared_attrs(all_attrs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     def same(a: Any, b: Any) -> bool:
         return a == b if isinstance(a, str) and isinstance(b, str) else np.array_equal(a, b)
 

@@ -1,5 +1,6 @@
 """Positions, angles and the meaning of the values, as all stack readers label them."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,8 @@ import xarray as xr
 
 from hyperspec.errors import require, suggest
 
-_QUANTITIES = ("counts", "transmission", "absorbance")
+_QUANTITIES = ("counts", "transmission", "absorbance", "fluorescence")
+_FLUORESCENCE = re.compile(r"fluo|(?<![a-z])(xrf|sdd|[tp]fy|xspress|vortex)(?![a-z])", re.IGNORECASE)
 _SMALLEST_TILT_RANGE = 0.5  # degrees; less is the jitter of a stage that stands still
 
 
@@ -16,7 +18,13 @@ def signal_attrs(quantity: str) -> dict[str, str]:
     require(quantity in _QUANTITIES, f"There is no quantity {quantity!r}. {suggest(quantity, _QUANTITIES)}")
     if quantity == "counts":
         return {"units": "counts", "long_name": "Intensity"}
-    return {"units": "1", "long_name": quantity.capitalize(), "quantity": quantity}
+    units = "counts" if quantity == "fluorescence" else "1"
+    return {"units": units, "long_name": quantity.capitalize(), "quantity": quantity}
+
+
+def stated_quantity(*descriptions: str) -> str:
+    """What a file's own words for its detector or data say that it holds."""
+    return "fluorescence" if any(map(_FLUORESCENCE.search, descriptions)) else "counts"
 
 
 def pixel_coords(shape: Sequence[int], sizes: Sequence[float | None]) -> dict[str, xr.Variable]:

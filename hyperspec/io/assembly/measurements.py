@@ -13,6 +13,7 @@ import xarray as xr
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.io.archives import Unpacked
 from hyperspec.io.assembly.joining import cut_short, file_labels, join
+from hyperspec.io.assembly.series import Regions
 from hyperspec.io.assembly.spectrum import Spectrum
 from hyperspec.io.registry import Reader
 from hyperspec.io.sniffing import choose_reader, find_reader
@@ -157,10 +158,16 @@ def _outcomes(
 
 def _read_file(reader: Reader, path: Path, options: Mapping[str, Any]) -> dict[str, xr.Dataset]:
     if not reader.by_file:
-        return {path.stem: reader.read([path], **_own_options(reader, options))}
+        found = as_regions(reader.read([path], **_own_options(reader, options)))
+        return {path.stem if len(found) == 1 else name: open_it() for name, open_it in found.items()}
     regions = reader.read(path, **_own_options(reader, options))
     require(regions, f"{path} holds no spectra. Check that the measurement was saved.")
     return regions
+
+
+def as_regions(found: xr.Dataset | Regions) -> Regions:
+    """What a reader that combines files itself has returned."""
+    return {"data": lambda: found} if isinstance(found, xr.Dataset) else found
 
 
 def _own_options(reader: Reader, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,19 +17,29 @@ from hyperspec.store.opening import lazy_variable
 from hyperspec.units import conversion_factor
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SIGNATURE_OFFSETS = (0, 512, 1024, 2048, 4096, 8192)  # a block of the user's own may come first
+_SMALLEST_USER_BLOCK = 512
 _MOST_LABELS = 10**7
 _MOST_EXPANSION = 10**4  # of an array over its file; deflate reaches 1032
 _ALWAYS_ALLOWED_BYTES = 2**26
 
 
-def is_hdf5(head: bytes) -> bool:
-    return not head.startswith(b"MATLAB") and any(head.startswith(SIGNATURE, at) for at in _SIGNATURE_OFFSETS)
+def is_hdf5(path: Path, head: bytes) -> bool:
+    """A block of the user's own may come before the signature. Its size is a power of two."""
+    if head.startswith((SIGNATURE, b"MATLAB")):
+        return head.startswith(SIGNATURE)
+    with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+        offset, size = _SMALLEST_USER_BLOCK, path.stat().st_size
+        while offset < size:
+            file.seek(offset)
+            if file.read(len(SIGNATURE)) == SIGNATURE:
+                return True
+            offset *= 2
+    return False
 
 
 def holds(path: Path, head: bytes, test: Callable[[Any], object]) -> bool:
     """Whether a file is HDF5 and passes the test. A damaged one is left for the plain reader to report."""
-    if is_hdf5(head):
+    if is_hdf5(path, head):
         with contextlib.suppress(HyperspecError), open_file(path) as file:
             return bool(test(file))
     return False

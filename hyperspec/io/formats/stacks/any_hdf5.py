@@ -20,9 +20,9 @@ from hyperspec.io.assembly.energies import (
     in_standard_units,
 )
 from hyperspec.io.assembly.flats import attach_references
+from hyperspec.io.assembly.stack_files import stack_per_file
 from hyperspec.io.containers import hdf
 from hyperspec.io.formats import netcdf
-from hyperspec.io.registry import only_file
 from hyperspec.model import SPECTRAL_AXES, axis_coordinate
 
 _USUAL_DIMS = {1: ("energy",), 2: ("energy", "spectrum"), 3: cubes.FRAMES}
@@ -31,11 +31,12 @@ _MOST_LISTED = 20
 
 
 def sniff(path: Path, head: bytes) -> bool:
-    return hdf.is_hdf5(head) and not netcdf.sniff(path, head)
+    return hdf.is_hdf5(path, head) and not netcdf.sniff(path, head)
 
 
+@stack_per_file
 def read(
-    paths: list[Path],
+    path: Path,
     *,
     dataset: str | None = None,
     energies: Energies | None = None,
@@ -52,9 +53,9 @@ def read(
 
     `energies` is a path in the file, a text file or numbers. `axis_dataset` is the path of another kind of
     axis, which `axis` then names. `dims` are the array's axes in their stored order, such as "y,x,energy".
-    `pixel_size` is in µm. `quantity` says that the values are "transmission" or "absorbance" already.
+    `pixel_size` is in µm. `quantity` says that the values are "transmission", "absorbance" or
+    "fluorescence".
     """
-    path = only_file(paths, "HDF5")
     require(energies is None or axis_dataset is None, "Give energies or axis_dataset, not both.")
     require(
         pixel_size is None or (isinstance(pixel_size, int | float) and 0 < pixel_size < math.inf),

@@ -10,8 +10,8 @@ from hyperspec.io.assembly import cubes
 from hyperspec.io.assembly.energies import Energies, energy_list
 from hyperspec.io.assembly.flats import attach_references
 from hyperspec.io.assembly.labels import is_tilted
+from hyperspec.io.assembly.stack_files import stack_per_file
 from hyperspec.io.containers import hdf
-from hyperspec.io.registry import only_file
 
 _RAW = "/NXtomo/instrument/sample/data"
 # The most processed comes first.
@@ -27,8 +27,9 @@ def sniff(path: Path, head: bytes) -> bool:
     return hdf.holds(path, head, lambda file: hdf.find(file, *_STACKS) is not None)
 
 
+@stack_per_file
 def read(
-    paths: list[Path],
+    path: Path,
     *,
     dataset: str | None = None,
     energies: Energies | None = None,
@@ -40,7 +41,6 @@ def read(
     `dataset` picks one where the file holds several; the default is the most processed. `energies` replaces
     the stored ones, and `skip_bad` leaves out frames that were never written.
     """
-    path = only_file(paths, "MISTRAL")
     given = None if energies is None else energy_list(energies, axis_units)
     with hdf.open_file(path) as file:
         held = [name for name in _STACKS if hdf.find(file, name) is not None]

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hyperspec.errors import require
-from hyperspec.io.assembly.energies import energy_in_name
-from hyperspec.io.assembly.frames import Frame, read_stack
+from hyperspec.io.assembly.frame import Frame
+from hyperspec.io.assembly.frames import read_stack
 from hyperspec.io.containers.raw import RawImage
 
 _HEADER_BYTES = 1024
@@ -46,12 +46,20 @@ def _frames(path: Path) -> list[Frame]:
     start, step = _HEADER_BYTES + extended, nx * ny * dtype.itemsize
     needed, held = start + count * step, path.stat().st_size
     require(needed <= held, f"it is cut off: {count} frames of {ny} x {nx} need {needed} bytes, not {held}")
-    energy = energy_in_name(path) if count == 1 else None
     width, height = _pixel_sizes(field(28, "2i"), field(40, "2f"))
     name = "float32" if mode == 12 else dtype.name
     images = (RawImage(path, offset, (ny, nx), dtype.str) for offset in range(start, needed, step))
     return [
-        Frame(image, path, (ny, nx), name, energy, pixel_size=width, pixel_height=height) for image in images
+        Frame(
+            image,
+            path,
+            (ny, nx),
+            name,
+            pixel_size=width,
+            pixel_height=height,
+            takes_energy_from_name=count == 1,
+        )
+        for image in images
     ]
 
 

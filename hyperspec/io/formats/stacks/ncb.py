@@ -9,8 +9,9 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.assembly.labels import signal_attrs
+from hyperspec.io.assembly.series import Regions
+from hyperspec.io.assembly.stack_files import stack_per_file
 from hyperspec.io.containers.raw import RawImage
-from hyperspec.io.registry import only_file
 from hyperspec.io.text.decoding import read_text
 from hyperspec.model import axis_coordinate
 from hyperspec.store.opening import lazy_variable
@@ -24,9 +25,13 @@ def sniff(path: Path, head: bytes) -> bool:
     return suffix == ".ncb" or (suffix == ".dat" and _beside(path, ".ncb").is_file())
 
 
-def read(paths: list[Path], *, quantity: str = "counts") -> xr.Dataset:
-    """Open a stack lazily, by either file. `quantity="absorbance"` marks one that holds optical density."""
-    path = only_file(list(dict.fromkeys(_beside(path, ".ncb") for path in paths)), "aXis2000").absolute()
+def read(paths: list[Path], *, quantity: str = "counts", skip_bad: bool = False) -> xr.Dataset | Regions:
+    """Open stacks lazily, by either file. `quantity="absorbance"` marks those that hold optical density."""
+    stacks = list(dict.fromkeys(_beside(path, ".ncb").absolute() for path in paths))
+    return stack_per_file(lambda path, skip_bad: _read_file(path, quantity))(stacks, skip_bad=skip_bad)
+
+
+def _read_file(path: Path, quantity: str) -> xr.Dataset:
     description = _beside(path, ".dat")
     require(description.is_file(), f"{path} needs {description.name} beside it, which gives its size.")
     header = _Header(description)

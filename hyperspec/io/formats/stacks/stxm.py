@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
+from hyperspec.io.assembly.labels import signal_attrs, stated_quantity
+from hyperspec.io.assembly.stack_files import stack_per_file
 from hyperspec.io.formats.stacks.stxm_header import parse_header
-from hyperspec.io.registry import only_file
 from hyperspec.io.text.decoding import decode, read_text
 from hyperspec.model import axis_coordinate
 from hyperspec.store.opening import lazy_variable
@@ -23,23 +24,28 @@ def sniff(path: Path, head: bytes) -> bool:
     return re.match(r"\s*ScanDefinition\s*=", decode(head)) is not None
 
 
-def read(paths: list[Path], *, channel: str | None = None, skip_bad: bool = False) -> xr.Dataset:
+@stack_per_file
+def read(
+    path: Path, *, channel: str | None = None, quantity: str | None = None, skip_bad: bool = False
+) -> xr.Dataset:
     """Open a stack lazily.
 
     `channel` is a detector's name or letter, by default the first. `skip_bad` leaves out missing and cut-off
-    frames.
+    frames. `quantity` says what the values are, where the detector's name does not.
     """
-    path = only_file(paths, "STXM header")
     try:
         header = parse_header(read_text(path))
         coords = _coordinates(header, path)
         letter, detector = _channel(header["ScanDefinition"], channel)
         attrs = {"units": detector.get("Unit") or "counts", "long_name": detector.get("Name") or "Intensity"}
+        quantity = quantity or stated_quantity(attrs["long_name"])
     except HyperspecError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise HyperspecError(f"{path} is cut off or damaged: {cause}. Copy it again.") from error
+    if quantity != "counts":
+        attrs = signal_attrs(quantity)
     ds = xr.Dataset(coords=coords)
     shape = ds.sizes["y"], ds.sizes["x"]
     files = _frame_files(path, letter, ds.sizes["energy"])

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from hyperspec.errors import HyperspecError, require
-from hyperspec.io.assembly.energies import energy_in_name
-from hyperspec.io.assembly.frames import Frame, read_stack
+from hyperspec.io.assembly.frame import Frame
+from hyperspec.io.assembly.frames import read_stack
 from hyperspec.io.containers.raw import RawImage
 from hyperspec.units import conversion_factor
 
@@ -66,8 +66,11 @@ def _frames(path: Path) -> list[Frame]:
     except Exception as error:  # tifffile raises many kinds on damaged tables
         raise HyperspecError(f"it is cut off or damaged ({error})") from error
     # One energy in the name of a stack is where it starts, or its edge: averaging the pages would lose it.
-    energy = energy_in_name(path) if len(images) == 1 else None
-    return [Frame(load, path, load.shape, dtype, energy, pixel_size=pixel_size) for load, dtype in images]
+    single = len(images) == 1
+    return [
+        Frame(load, path, load.shape, dtype, pixel_size=pixel_size, takes_energy_from_name=single)
+        for load, dtype in images
+    ]
 
 
 _Image = tuple[RawImage | _EncodedImage, str]

@@ -1,13 +1,15 @@
 """Xradia (Zeiss) `.xrm` and `.txrm` files."""
 
+import datetime
 import functools
+import re
 from pathlib import Path
 
 import numpy as np
 
 from hyperspec.errors import require
-from hyperspec.io.assembly.energies import energy_in_name
-from hyperspec.io.assembly.frames import Frame, read_stack
+from hyperspec.io.assembly.frame import Frame
+from hyperspec.io.assembly.frames import read_stack
 from hyperspec.io.containers.ole import MAGIC, Container, open_container
 
 _SUFFIXES = (".xrm", ".txrm")
@@ -15,6 +17,8 @@ _DATA_TYPES = {5: "<u2", 10: "<f4"}
 _IMAGES_PER_FOLDER = 100
 _MOTOR_NAME_BYTES = 25
 _PADDED_STRIDE = 10  # float32 values
+_DATE = re.compile(rb"(\d\d)/(\d\d)/(\d\d(?:\d\d)?) (\d\d):(\d\d):(\d\d)")
+_LARGEST_ENCODER_OFFSET = 0.02  # relative; a motor that is further off has other units, or is not in use
 
 
 def sniff(path: Path, head: bytes) -> bool:
@@ -42,26 +46,31 @@ def _frames(path: Path) -> list[Frame]:
         images = [file.image(_image_name(k), shape, dtype) for k in range(1, count + 1)]
 
         motors = _motors(file, claimed)
-        energies = _energies(file, claimed, motors)
+        energies, asked = _energies(file, claimed, motors)
         exposures = _positive(_per_frame(file, "ImageInfo/ExpTimes", claimed))
         currents = _positive(motors.get("machine_current"))  # ImageInfo/Current is not the ring's
         angles = _per_frame(file, "ImageInfo/Angles", claimed)
         pixel_size = _item(_positive(_per_frame(file, "ImageInfo/PixelSize", 1)), 0)
         flat = _embedded_flat(file, shape, dtype)
-    named = energy_in_name(path)
+        ys, xs = (_stage_positions(file, axis, claimed) for axis in "YX")
+        dates = _dates(file, claimed)
     return [
         Frame(
             image,
             path,
             shape,
             dtype,
-            energy=_item(energies, k) or named,
+            energy=_item(energies, k),
             energy_lacks_units=bool(_item(energies, k)),
             exposure=_item(exposures, k),
             current=_item(currents, k),
             angle=_item(angles, k),
             pixel_size=pixel_size,
             embedded_flat=flat,
+            takes_energy_from_name=energies is None,
+            asked_energy=_item(asked, k),
+            position=None if ys is None or xs is None else (float(ys[k]), float(xs[k])),
+            taken=dates[k] if dates else None,
         )
         for k, image in enumerate(images)
     ]
@@ -118,16 +127,42 @@ def _motors(file: Container, count: int) -> dict[str, np.ndarray]:
     return dict(zip(names, positions.reshape(count, len(names)).T, strict=True))
 
 
-def _energies(file: Container, count: int, motors: dict[str, np.ndarray]) -> np.ndarray | None:
-    stored = _positive(_per_frame(file, "ImageInfo/Energy", count))
-    sources = (stored, _positive(motors.get("energyenc")), _positive(motors.get("energy")))
-    known = [values for values in sources if values is not None]
-    if not known:
-        return None
-    # One stored number for a whole scan is only its start, where a motor shows that the energy moved.
-    repeated = count > 1 and _floats(file, "ImageInfo/Energy").size == 1
-    values = known[1] if stored is not None and repeated and len(known) > 1 else known[0]
-    return np.array([_item(values, k) for k in range(values.size)])
+def _energies(
+    file: Container, count: int, motors: dict[str, np.ndarray]
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The best record of the energies, and the next best, which says what was asked for.
+
+    The order is that of ALBA's own converter: the encoder, the motor, then the image's header.
+    """
+    stored = _per_frame(file, "ImageInfo/Energy", count)
+    sources = (motors.get("energyenc"), motors.get("energy"), stored)
+    known = [values for values in map(_positive, sources) if values is not None]
+    # One number for a whole scan is only its start, where another record shows that the energy moved.
+    known = [values for values in known if np.ptp(values) > 0] or known
+    if known and known[-1] is stored:
+        offsets = [np.abs(values / known[-1].astype(float) - 1).min() for values in known]
+        known = [v for v, offset in zip(known, offsets, strict=True) if offset <= _LARGEST_ENCODER_OFFSET]
+    return known[0] if known else None, known[1] if len(known) > 1 else None
+
+
+def _stage_positions(file: Container, axis: str, count: int) -> np.ndarray | None:
+    """In µm. The images can be read without them, so a short stream is no error."""
+    name = f"ImageInfo/{axis}Position"
+    values = None if 1 < _floats(file, name).size < count else _per_frame(file, name, count)
+    return values if values is not None and values.size and np.isfinite(values).all() else None
+
+
+def _dates(file: Container, count: int) -> list[float]:
+    """When each image was taken, in seconds. Empty unless all have a date, which is written month first."""
+    dates = []
+    for fields in _DATE.findall(file.read("ImageInfo/Date")):
+        month, day, year, hour, minute, second = map(int, fields)
+        try:
+            date = datetime.datetime(2000 + year % 100, month, day, hour, minute, second, tzinfo=datetime.UTC)
+        except ValueError:
+            return []
+        dates.append(date.timestamp())
+    return dates if len(dates) == count else []
 
 
 def _positive(values: np.ndarray | None) -> np.ndarray | None:
