@@ -8,12 +8,14 @@ import numpy as np
 from hyperspec.kernels.jit import inline, inner_kernel, kernel, vector_kernel
 
 OK, NO_EDGE, NOT_FOUND, MISSING = 1, 2, 3, 4
+LOCAL_FIT_PARTS = 3  # the centre, reach and degree of the fit that gave a result
 
 _LANES = 64  # pixels whose spectra stay in the cache together
 _TILE_WIDTH = _LANES + 8  # a power of two would put a whole spectrum in a few cache sets
 _FLANK = 0.25  # the edge is fitted where the spectrum is this near to the level
 _DIP = 0.4  # of a white line's least height: a rise by this much after a dip is a second peak
 _PEAK_REACH = 1.7  # the white line is fitted over this many half widths each way
+_TWO_POINTS = 0.52  # of their distance: a fit that reaches so far from their middle just holds both
 
 
 @vector_kernel
@@ -51,8 +53,12 @@ def edge_energies(
     last: int,
     level: float,
     status: np.ndarray,
+    local: np.ndarray,
 ) -> np.ndarray:
-    """Where each normalised spectrum whose status is OK rises through `level`, from `first` to `last`."""
+    """Where each normalised spectrum whose status is OK rises through `level`, from `first` to `last`.
+
+    `local` is (pixel, LOCAL_FIT_PARTS), and gets the fit behind each result. It may have no rows.
+    """
     energies = np.full(values.shape[1], np.nan)
     tile, filled = np.zeros((axis.size, _TILE_WIDTH)), np.zeros((axis.size, _TILE_WIDTH))
     scan, work = np.empty((5, _LANES)), np.empty((6, 10))
@@ -71,6 +77,7 @@ def edge_energies(
                 energies[pixel] = _crossing(axis, tile[:, lane], whole[:, lane], below, level, work)
                 if np.isnan(energies[pixel]):
                     status[pixel] = NOT_FOUND
+                _note_fit(work, local, pixel)
     return energies
 
 
@@ -85,11 +92,12 @@ def white_lines(
     width: float,
     least: np.ndarray,
     status: np.ndarray,
+    local: np.ndarray,
 ) -> np.ndarray:
     """(2, pixel): the position and height of each normalised spectrum's top, from `first` to `last`.
 
     `width` is the reach of the fit to each side, or 0 to follow the peak. A top must stand `least` above
-    the valleys on both its sides.
+    the valleys on both its sides. `local` is as in `edge_energies`.
     """
     peaks = np.full((2, values.shape[1]), np.nan)
     tile, filled = np.zeros((axis.size, _TILE_WIDTH)), np.zeros((axis.size, _TILE_WIDTH))
@@ -114,7 +122,15 @@ def white_lines(
                     centre, height = _top(axis, tile[:, lane], y, top, base, least[pixel], width, work)
                     if axis[first] <= centre <= axis[last]:
                         peaks[0, pixel], peaks[1, pixel], status[pixel] = centre, height, OK
+                    _note_fit(work, local, pixel)
     return peaks
+
+
+@inline
+def _note_fit(work: np.ndarray, local: np.ndarray, pixel: int) -> None:
+    if len(local):
+        for part in range(LOCAL_FIT_PARTS):
+            local[pixel, part] = work[part, 7]
 
 
 @inline
@@ -216,14 +232,19 @@ def _crossing(
     while right < x.size - 1 and abs(y[right] - level) < _FLANK:
         right += 1
     reach = 1.3 * min(centre - x[left], x[right] - centre) + 0.5 * (x[below + 1] - x[below])
-    if not _local_fit(x, measured, below, centre, reach, 3, work):
-        return centre
-    u = 0.0
-    for _ in range(4):
-        value, slope, _bend = _derivatives(work, u)
-        u -= (value - level) / slope
-    value, slope, _bend = _derivatives(work, u)
-    return centre + u * reach if slope > 0 and abs(u) < 0.5 and abs(value - level) < 1e-3 else centre
+    if local_fit(x, measured, below, centre, reach, 3, work):
+        u = 0.0
+        for _ in range(4):
+            value, slope, _bend = derivatives(work, u)
+            u -= (value - level) / slope
+        value, slope, _bend = derivatives(work, u)
+        if slope > 0 and abs(u) < 0.5 and abs(value - level) < 1e-3:
+            return centre + u * reach
+    # The line between two points is a fit that just holds them, or those beside a gap.
+    left, right = below - np.isnan(measured[below]), below + 1 + np.isnan(measured[below + 1])
+    low, high = x[max(left, 0)], x[min(right, x.size - 1)]
+    work[0, 7], work[1, 7], work[2, 7] = (low + high) / 2, _TWO_POINTS * (high - low), 1
+    return centre
 
 
 @inner_kernel
@@ -250,16 +271,16 @@ def _top(
         reach = min(_PEAK_REACH * (right - left) / 2, (middle + x[top]) / 2 - (x[foot] + x[foot + 1]) / 2)
         reach = min(reach, left_dip, right_dip)  # a fit over a doublet would put its top between the two
     centre, degree = x[top], 4
-    if not _local_fit(x, measured, top, centre, reach, degree, work):  # a peak of few points
+    if not local_fit(x, measured, top, centre, reach, degree, work):  # a peak of few points
         top += (y[top + 1] > max(y[top], y[top - 1])) - (y[top - 1] > max(y[top], y[top + 1]))
         centre, reach, degree = x[top], 1.5 * spacing, 2
-        if not _local_fit(x, measured, top, centre, reach, degree, work):
+        if not local_fit(x, measured, top, centre, reach, degree, work):
             return np.nan, np.nan
-    u = _summit(work)
+    u = summit(work)
     # Once more, now that the window can be centred.
-    if degree == 4 and abs(u) < 1 and _local_fit(x, measured, top, centre + u * reach, reach, degree, work):
-        centre, u = centre + u * reach, _summit(work)
-    return (centre + u * reach, _derivatives(work, u)[0]) if abs(u) < 1 else (np.nan, np.nan)
+    if degree == 4 and abs(u) < 1 and local_fit(x, measured, top, centre + u * reach, reach, degree, work):
+        centre, u = centre + u * reach, summit(work)
+    return (centre + u * reach, derivatives(work, u)[0]) if abs(u) < 1 else (np.nan, np.nan)
 
 
 @inner_kernel
@@ -293,11 +314,11 @@ def _falls_to(
 
 
 @inner_kernel
-def _summit(work: np.ndarray) -> float:
+def summit(work: np.ndarray) -> float:
     """The maximum of the fitted polynomial that lies uphill of its centre."""
     u = 0.0
     for _ in range(12):
-        _value, slope, bend = _derivatives(work, u)
+        _value, slope, bend = derivatives(work, u)
         step = min(max(-slope / bend, -0.2), 0.2) if bend < 0 else np.copysign(0.2, slope)
         u += step
         if abs(step) < 1e-4:
@@ -306,7 +327,7 @@ def _summit(work: np.ndarray) -> float:
 
 
 @inner_kernel
-def _derivatives(work: np.ndarray, u: float) -> tuple[float, float, float]:
+def derivatives(work: np.ndarray, u: float) -> tuple[float, float, float]:
     value, slope, bend = 0.0, 0.0, 0.0
     for j in range(4, -1, -1):
         value, slope, bend = value * u + work[5, j], slope * u + value, bend * u + 2 * slope
@@ -314,12 +335,13 @@ def _derivatives(work: np.ndarray, u: float) -> tuple[float, float, float]:
 
 
 @inner_kernel
-def _local_fit(
+def local_fit(
     x: np.ndarray, y: np.ndarray, near: int, centre: float, reach: float, degree: int, work: np.ndarray
 ) -> bool:
     """Put in `work[5]` the polynomial in `u = (x - centre) / reach` that fits with weights `1 - u**2`.
 
     Weights that fade make the result change smoothly as points enter the window. False with too few points.
+    `work` also keeps the eliminated normal equations, and in its column 7 the centre, reach and degree.
     """
     k = near
     while k > 0 and x[k - 1] > centre - reach:
@@ -338,6 +360,7 @@ def _local_fit(
         k += 1
     if points <= degree:
         return False
+    work[0, 7], work[1, 7], work[2, 7] = centre, reach, degree
     moments, sums = (m0, m1, m2, m3, m4, m5, m6, m7, m8), (b0, b1, b2, b3, b4)
     for r in range(5):  # of fixed size, so that the loops unroll; unused terms get rows of the identity
         for c in range(r, 5):

@@ -7,7 +7,6 @@ import xarray as xr
 
 from hyperspec.engine import Output, checkpoint, map_spectra, warn_if_empty, with_whole_axes
 from hyperspec.errors import require
-from hyperspec.kernels import edges
 from hyperspec.model import (
     Window,
     axis_units,
@@ -19,14 +18,12 @@ from hyperspec.model import (
     with_labels,
 )
 from hyperspec.steps.arguments import also_accepts
+from hyperspec.steps.common.error_maps import drop_old_errors, mixing_step, standard_errors, without_errors
 from hyperspec.steps.common.masks import valid_mask
 from hyperspec.steps.common.windows import select_points
-from hyperspec.steps.edges.edge_fit import EdgeFit, EdgeModel
+from hyperspec.steps.edges.edge_fit import EdgeModel
+from hyperspec.steps.edges.edge_search import CrossingSearch, EdgeSearch, TopSearch
 from hyperspec.steps.registry import step
-
-_MASKED = 5
-_CLEAR = 5  # times the noise, by which a white line stands above the edge
-_MARGIN = 6  # points of pre and post that a local fit may reach into
 
 
 @step(per_spectrum=True, keeps_signal=True, updates=("valid",))
@@ -58,7 +55,8 @@ def mask_edge_jump(
         "snr": Output(units="1", long_name="Edge jump over pre-edge noise"),
         "valid": Output(dtype=bool),
     }
-    found = _map_edge_points(functools.partial(_signal_to_noise, model=model), ds, model, outputs)
+    judge = functools.partial(_signal_to_noise, model=model)
+    found = map_spectra(judge, _edge_points(ds, model), valid_mask(ds), outputs=outputs, contiguous=False)
     reason = (
         f"no pixel has an edge jump of {min_snr:g} times its noise. Check pre and post, or lower min_snr."
     )
@@ -68,7 +66,7 @@ def mask_edge_jump(
     return ds.assign(edge_snr=snr, valid=with_labels(valid, "1", "Valid pixel"))
 
 
-@step(per_spectrum=True, keeps_signal=True)
+@step(per_spectrum=without_errors, keeps_signal=True)
 @also_accepts(pre_edge="pre")
 def edge_energy(
     ds: xr.Dataset,
@@ -80,6 +78,7 @@ def edge_energy(
     min_snr: float = 5.0,
     pre_degree: int = 1,
     post_degree: int = 1,
+    errors: bool = False,
 ) -> xr.Dataset:
     """Add `edge_energy`, where the normalised spectrum rises through half its jump, and `edge_status`.
 
@@ -97,6 +96,8 @@ def edge_energy(
         The share of the jump. Raising it moves the energy up the edge.
     min_snr
         What counts as an edge, as in `mask_edge_jump`.
+    errors
+        Also add `edge_energy_stderr`, from noise that is learned on the stack.
     """
     require(0 < level < np.inf, f"level is a share of the edge jump, above 0, not {level:g}.")
     model = EdgeModel.of(ds, pre, post, (pre_degree, post_degree), min_snr)
@@ -104,13 +105,10 @@ def edge_energy(
         "edge_energy": Output((), np.float64, axis_units(ds), f"Edge energy at {level:g} of the jump"),
         "edge_status": _status_output("Edge energy status", "no_crossing"),
     }
-    func = functools.partial(
-        _edge_energies, model=model, search=_search_range(ds, model, window), level=level
-    )
-    return ds.assign(_map_edge_points(func, ds, model, outputs))
+    return _add_maps(ds, CrossingSearch(model, _search_range(ds, model, window), level), outputs, errors)
 
 
-@step(per_spectrum=True, keeps_signal=True)
+@step(per_spectrum=without_errors, keeps_signal=True)
 @also_accepts(pre_edge="pre")
 def white_line(
     ds: xr.Dataset,
@@ -122,6 +120,7 @@ def white_line(
     min_snr: float = 5.0,
     pre_degree: int = 1,
     post_degree: int = 1,
+    errors: bool = False,
 ) -> xr.Dataset:
     """Add `white_line_energy`, `white_line_height` and `white_line_status`: the normalised spectrum's top.
 
@@ -140,6 +139,8 @@ def white_line(
         Raising it lowers the noise, but draws the top of a skewed peak toward its broad side.
     min_snr
         What counts as an edge, as in `mask_edge_jump`. Without `post`, the least height over the noise.
+    errors
+        Also add `white_line_energy_stderr` and `white_line_height_stderr`, from noise learned on the stack.
     """
     require(width is None or 0 < width < np.inf, f"width must be above 0, not {width}.")
     require(post is not None or post_degree == 1, "post_degree needs post. Give both, or neither.")
@@ -154,10 +155,7 @@ def white_line(
         "white_line_height": height,
         "white_line_status": _status_output("White-line status", "no_peak"),
     }
-    func = functools.partial(
-        _white_lines, model=model, search=_search_range(ds, model, window), width=width or 0.0
-    )
-    return ds.assign(_map_edge_points(func, ds, model, outputs))
+    return _add_maps(ds, TopSearch(model, _search_range(ds, model, window), width or 0.0), outputs, errors)
 
 
 def _status_output(long_name: str, not_found: str) -> Output:
@@ -182,15 +180,29 @@ def _search_range(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] 
     return int(inside.argmax()), int(inside.size - 1 - inside[::-1].argmax())
 
 
-def _map_edge_points(
-    func: functools.partial, ds: xr.Dataset, model: EdgeModel, outputs: dict[str, Output]
-) -> dict[str, xr.DataArray]:
+def _edge_points(ds: xr.Dataset, model: EdgeModel) -> xr.DataArray:
     """All three steps take the same points, so that they share one turn of frames into spectra."""
     dim = spectral_dim(ds)
     signal = select_points(signal_of(ds), dim, model.indices)
     if signal.chunks is not None:
         signal = signal.copy(data=with_whole_axes(signal.data, [signal.dims.index(dim)], True, held=True))
-    return map_spectra(func, signal, valid_mask(ds), outputs=outputs, contiguous=False)
+    return signal
+
+
+def _add_maps(ds: xr.Dataset, search: EdgeSearch, outputs: dict[str, Output], errors: bool) -> xr.Dataset:
+    """The last of the outputs is the status."""
+    points, valid, maps = _edge_points(ds, search.model), valid_mask(ds), list(outputs)[:-1]
+    find = functools.partial(search.maps, check_frames=mixing_step(ds) is None)
+    results = map_spectra(find, points, valid, outputs=outputs, contiguous=False)
+    if errors:
+        declared = {f"{name}_stderr": _error_output(outputs[name]) for name in maps}
+        indices = search.model.indices
+        results |= standard_errors(ds, indices, search.responses, valid, outputs=declared, points=points)
+    return drop_old_errors(ds, *maps).assign(results)
+
+
+def _error_output(of: Output) -> Output:
+    return Output(units=of.units, long_name=f"Standard error of the {str(of.long_name).lower()}")
 
 
 def _signal_to_noise(
@@ -198,46 +210,3 @@ def _signal_to_noise(
 ) -> tuple[np.ndarray, np.ndarray]:
     fit = model.fit(model.columns(spectra))
     return fit.jump / fit.pre_edge_noise, fit.has_edge & valid
-
-
-def _near_edge(model: EdgeModel, search: tuple[int, int]) -> tuple[slice, tuple[int, int]]:
-    """The points that a local fit may need, and the searched range among them."""
-    start = max(min(search[0], model.n_pre) - _MARGIN, 0)
-    stop = max(search[1], model.axis.size - model.n_post) + _MARGIN
-    return slice(start, stop), (search[0] - start, search[1] - start)
-
-
-def _first_status(fit: EdgeFit, valid: np.ndarray) -> np.ndarray:
-    cases = [~valid, np.isnan(fit.jump), ~fit.has_edge]
-    return np.select(cases, [_MASKED, edges.MISSING, edges.NO_EDGE], edges.OK).astype(np.uint8)
-
-
-def _edge_energies(
-    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel, search: tuple[int, int], level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    values = model.columns(spectra)
-    fit = model.fit(values)
-    status = _first_status(fit, valid)
-    near, search = _near_edge(model, search)
-    found = edges.edge_energies(values[near], model.axis[near], fit.pre, fit.rise, *search, level, status)
-    return model.origin + model.scale * found, status
-
-
-def _white_lines(
-    spectra: np.ndarray, valid: np.ndarray, model: EdgeModel, search: tuple[int, int], width: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    values = model.columns(spectra)
-    fit = model.fit(values)
-    status = _first_status(fit, valid)
-    near, search = _near_edge(model, search)
-    position, height = edges.white_lines(
-        values[near],
-        model.axis[near],
-        fit.pre,
-        fit.rise,
-        *search,
-        width / model.scale,
-        fit.noise / fit.jump * (_CLEAR if model.n_post else model.min_snr),
-        status,
-    )
-    return model.origin + model.scale * position, height, status
