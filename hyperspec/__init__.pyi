@@ -73,7 +73,9 @@ from .steps.spectra.intensity import transmittance_to_absorbance as transmittanc
 from .steps.spectra.merging import merge_points as merge_points
 from .steps.spectra.sampling import resample as resample
 from .steps.spectra.sampling import trim as trim
+from .steps.spectra.selection import select as select
 from .steps.txm.alignment import align as align
+from .steps.txm.cleaning import clean_frames as clean_frames
 from .steps.txm.geometry import bin_pixels as bin_pixels
 from .steps.txm.geometry import correct_magnification as correct_magnification
 from .steps.txm.stray_light import calibrate_stray_light as calibrate_stray_light

@@ -18,6 +18,11 @@ FACTOR = "factor"
 _ROUNDING = 1e-13  # share of a sum of squares that float32 input cannot resolve
 _RIDGE = 1e-13
 _MUCH_BELOW_ZERO = 0.25  # share of the sum of squares
+_SPIKE = 10.0  # standard deviations of the residual
+_SPIKE_SIDES = 0.25  # of a spike's height: a band raises the points beside it by more
+_SPIKE_ROUNDS = 4  # each finds the highest spike that is left in a spectrum
+_LEAST_SPIKE = 0.05  # of the root mean square of the data: a lower one cannot turn a component
+_SIGMA_PER_MAD = 1.4826
 
 
 @step(keeps_signal=True, learns=True)
@@ -35,7 +40,8 @@ def nmf(
     On `factor`, largest first: `nmf_component`, with a highest point of 1, and `nmf_weight`. Also
     `nmf_residual`, the root mean square of what is left, and `nmf_status`. Noise below zero is fitted as it
     is, not clipped. What is left out is as in `pca`. Other factors may fit as well: these grow out of the
-    purest spectra, and are those of the pure phases only if some spectra are nearly pure.
+    purest spectra, and are those of the pure phases only if some spectra are nearly pure. Spikes of
+    one point, such as zingers, are left out of the learning, with a warning.
 
     Parameters
     ----------
@@ -55,7 +61,9 @@ def nmf(
     def learn(source: Source) -> xr.Dataset:
         rng, purpose = np.random.default_rng(seed), f"NMF with n_components={n_components}"
         sample, channels = draw_sample(source, sample_size, rng, max(n_components, 2), purpose)
-        components = on_axis(_factorised(sample, n_components, max_iter, tol), channels)
+        components = on_axis(
+            _factorised(_without_spikes(sample, n_components), n_components, max_iter, tol), channels
+        )
         attrs = {"units": "1", "long_name": "Non-negative component"}
         return xr.Dataset({"nmf_component": ((FACTOR, source.dim), components, attrs)})
 
@@ -68,6 +76,35 @@ def nmf(
     }
     weigh = functools.partial(_weights, components=model["nmf_component"].values)
     return with_results(ds, model, source.map(weigh, outputs, factor=n_components))
+
+
+def _without_spikes(sample: np.ndarray, count: int) -> np.ndarray:
+    """The factors grow to enclose every spectrum, so that a few spikes would pull them off the phases."""
+    rows, hit = np.arange(len(sample)), np.zeros(len(sample), bool)
+    least = _LEAST_SPIKE * np.sqrt(np.vdot(sample, sample) / sample.size)
+    for _ in range(_SPIKE_ROUNDS):
+        basis = leading_axes(sample, count)[1]
+        residual = sample - sample @ basis.T @ basis
+        size = np.pad(np.abs(residual), ((0, 0), (1, 1)))
+        at = size[:, 1:-1].argmax(axis=1)
+        height, sides = size[rows, at + 1], np.minimum(size[rows, at], size[rows, at + 2])
+        suspects = np.flatnonzero((height > least) & (sides < _SPIKE_SIDES * height))
+        # Noise may be high in one spectrum or at one point of the axis, and a spike must pass both.
+        of_point = np.median(size[:: max(len(size) // 2000, 1), 1:-1], axis=0)[at[suspects]]
+        noise = _SIGMA_PER_MAD * np.maximum(np.median(size[suspects, 1:-1], axis=1), of_point)
+        spiked = suspects[height[suspects] > _SPIKE * noise]
+        if not spiked.size:
+            break
+        sample = sample.copy()
+        sample[spiked, at[spiked]] -= residual[spiked, at[spiked]]
+        hit[spiked] = True
+    if hit.any():
+        warn(
+            f"nmf: {hit.sum()} of the {hit.size} spectra that it learns on hold a spike of one point. The "
+            "components leave the spikes out, but the weights of such spectra are off. Run clean_frames on a "
+            "stack of images, or despike on other spectra, first."
+        )
+    return sample
 
 
 def _factorised(sample: np.ndarray, count: int, max_iter: int, tol: float) -> np.ndarray:

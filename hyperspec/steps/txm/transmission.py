@@ -16,11 +16,16 @@ from hyperspec.steps.common.regions import Ranges, region_mask
 from hyperspec.steps.common.saved_models import read_model
 from hyperspec.steps.registry import step
 from hyperspec.steps.txm import incident
+from hyperspec.steps.txm.moving_beam import fitted_flat
 
 
 def _beam_is_given(arguments: Mapping[str, Any]) -> bool:
     """Whether the incident beam is known without a look at an area of each frame."""
-    return arguments.get("empty") is None and not _is_area(arguments.get("i0"))
+    return arguments.get("empty") is None and not _is_area(arguments.get("i0")) and not _fits_flats(arguments)
+
+
+def _fits_flats(arguments: Mapping[str, Any]) -> bool:
+    return arguments.get("flat_components") is not None
 
 
 def _is_area(i0: Any) -> bool:
@@ -33,7 +38,7 @@ def _is_area(i0: Any) -> bool:
     return np.ndim(i0) > 1
 
 
-@step(per_spectrum=_beam_is_given)
+@step(per_spectrum=_beam_is_given, learns=_fits_flats)
 def absorbance(
     ds: xr.Dataset,
     stray_light: float | xr.Dataset = 0.0,
@@ -41,6 +46,7 @@ def absorbance(
     i0: Literal["auto"] | Ranges | xr.DataArray | np.ndarray | None = None,
     *,
     empty: Ranges | xr.DataArray | None = None,
+    flat_components: int | Literal["auto"] | None = None,
 ) -> xr.Dataset:
     """Turn counts into `A = -log((1 + stray_light) * T - stray_light)`, and drop `flat` and `dark`.
 
@@ -61,6 +67,10 @@ def absorbance(
         brightest empty pixels.
     empty
         A region, given in the same way. Each frame is rescaled so that the region has zero absorbance.
+    flat_components
+        Correct a beam that moves between flat and frame: so many of the main ways in which the flats differ
+        are fitted to each frame (Van Nieuwenhove et al., Optics Express, 2015). "auto" takes those that
+        stand out of the noise. They are learned when the step is called.
     """
     signal, quantity = signal_of(ds), signal_of(ds).attrs.get("quantity")
     if isinstance(stray_light, xr.Dataset):
@@ -72,6 +82,10 @@ def absorbance(
     require(1 < number < math.inf, f"base must be above 1, or 'e', not {base}.")
     require(quantity != "absorbance", "the signal is absorbance already. Leave this step out.")
     operands = {"dark": incident.on_signal(ds, "dark")} if "dark" in ds and quantity != "transmission" else {}
+    require(
+        flat_components is None or (i0 is None and quantity != "transmission" and "flat" in ds),
+        "flat_components needs counts and their flats, and no i0. Open the data with flat=<path>.",
+    )
     if quantity == "transmission":
         require(i0 is None, "the signal is transmission already, so it takes no i0.")
         beam, gain = xr.DataArray(1.0), xr.DataArray(1.0)
@@ -81,6 +95,8 @@ def absorbance(
             "there is no flat. Open the data with flat=<path>, or give i0: a spectrum, a region or 'auto'.",
         )
         beam, gain = incident.on_signal(ds, "flat"), incident.flat_gain(ds)
+        if flat_components is not None:
+            beam = fitted_flat(ds, flat_components)
     else:
         if operands:  # an I0 holds no dark counts, so they come off the frames alone
             signal = signal.astype(float_dtype(signal.dtype)) - operands.pop("dark").variable
