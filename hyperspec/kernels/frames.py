@@ -92,6 +92,18 @@ def add_moments(values: np.ndarray, position: np.ndarray, degree: int, sums: np.
                 weights[i] += complete[j]
 
 
+@vector_kernel
+def add_squares(values: np.ndarray, sums: np.ndarray) -> None:
+    """Add the squares of (point, pixel) values along axis 0, leaving NaN out."""
+    for start in range(0, values.shape[1], 512):
+        part = sums[start : start + 512]
+        for k in range(values.shape[0]):
+            row = values[k, start : start + 512]
+            for i in range(row.size):
+                value = np.float64(row[i])
+                part[i] += value * value if abs(value) < np.inf else 0.0
+
+
 @kernel
 def solve_moments(sums: np.ndarray, degree: int, min_points: int, out: np.ndarray) -> None:
     """Coefficients (degree + 1, pixel) from the sums of `add_moments`, and NaN with too few points."""

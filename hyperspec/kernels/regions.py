@@ -9,7 +9,7 @@ from hyperspec.kernels.jit import kernel
 def region_ratios(
     top: np.ndarray, bottom: np.ndarray, labels: np.ndarray, count: int, neighbours: bool
 ) -> np.ndarray:
-    """`sum(top) / sum(bottom)` over each of the labels 1 to `count`, and its standard error, as (count, 2).
+    """`sum(top) / sum(bottom)` over each of the labels 1 to `count`, its standard error and `sum(bottom)`.
 
     With `bottom` all ones it is the plain mean. Pixels that are not finite are left out. With `neighbours`,
     the error includes the covariance of adjacent pixels, which interpolating a frame brings about.
@@ -23,7 +23,8 @@ def region_ratios(
                 sums[label, 0] += 1
                 sums[label, 1] += top[y, x]
                 sums[label, 2] += bottom[y, x]
-    out = np.empty((count, 2))
+    out = np.empty((count, 3))
+    out[:, 2] = sums[1:, 2]
     for k in range(count):
         out[k, 0] = sums[k + 1, 1] / sums[k + 1, 2]
     for y in range(ny):

@@ -9,6 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from hyperspec.curves.normalized import succeeded
 from hyperspec.errors import require
 from hyperspec.model import FRAME_DIMS
 from hyperspec.viz import style
@@ -28,6 +29,8 @@ def draw_maps(ds: xr.Dataset) -> Figure:
     masked = any(array.name == "valid" for array in maps)
     for number, array in enumerate(maps, 1):
         shown = array.where(ds["valid"]) if masked and array.dtype != bool else array
+        if (sound := succeeded(ds, array.name)) is not None and not style.categories(array):
+            shown = shown.where(sound)
         axes = figure.add_subplot(rows, columns, number)
         draw_map(axes, shown.transpose(*FRAME_DIMS))
         axes.set_title(style.figure_text(array.name))

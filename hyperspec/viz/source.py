@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from hyperspec.curves import normalized
 from hyperspec.engine.graph import source_of
 from hyperspec.errors import HyperspecError
 from hyperspec.provenance import history
@@ -25,7 +26,8 @@ class Source:
         self.contents = contents
         self.ds = settle(contents.ds).copy(deep=False)
         self._fit = self._fit_settings()
-        for name in ["valid"] * contents.has_mask + contents.conditions():
+        status = [normalized.STATUS] * (normalized.STATUS in self.ds)
+        for name in ["valid"] * contents.has_mask + status + contents.conditions():
             self.keep([name])
 
     def is_pending(self, name: str) -> bool:
@@ -43,7 +45,9 @@ class Source:
     def layer(self, layer: Layer, place: Place, masked: bool) -> xr.DataArray:
         """A layer at a place, loaded. If `masked`, quantities are NaN outside `valid`."""
         array = self.result(layer.name).isel({**place, **layer.index}, missing_dims="ignore")
-        return self.masked(array.compute(), place).compute() if masked else array.compute()
+        if masked or not self.contents.has_mask:  # without a mask, there is no switch to hide failed pixels
+            return self.masked(array.compute(), place).compute()
+        return array.compute()
 
     def error(self, layer: Layer, place: Place) -> xr.DataArray | None:
         """The standard error of a layer, if it has one."""
@@ -51,11 +55,17 @@ class Source:
         return self.layer(Layer(name, name, layer.index), place, False) if name in self.ds else None
 
     def masked(self, array: xr.DataArray, place: Place) -> xr.DataArray:
-        """A quantity taken at `place`, with NaN outside `valid`. Flags stay whole: they say why."""
-        if not self.contents.has_mask or categories(array):
+        """A quantity taken at `place`, with NaN outside `valid` and where its normalisation has failed.
+
+        Flags stay whole: they say why.
+        """
+        if categories(array):
             return array
-        valid = self.ds["valid"].variable.isel(place, missing_dims="ignore")
-        return array.where(valid).assign_attrs(array.attrs) if set(valid.dims) <= set(array.dims) else array
+        return _kept(self.valid_only(array, place), normalized.succeeded(self.ds, array.name), place)
+
+    def valid_only(self, array: xr.DataArray, place: Place) -> xr.DataArray:
+        """A quantity taken at `place`, with NaN outside `valid`."""
+        return _kept(array, self.ds["valid"] if self.contents.has_mask else None, place)
 
     def valid(self, place: Place) -> xr.DataArray:
         return self.ds["valid"].isel(place, missing_dims="ignore").reset_coords(drop=True).compute()
@@ -65,11 +75,23 @@ class Source:
         return self._cut(place, load=True)
 
     def mean(self, place: Place, inside: xr.DataArray) -> xr.Dataset:
-        """The mean of `spectrum_parts` over the spectra at `place` where `inside` is true."""
+        """The mean of `spectrum_parts` over the spectra at `place` where `inside` is true.
+
+        Normalised spectra are weighed by their jumps, which averages first and normalises after.
+        """
         parts = spectrum_parts(self._cut(place, load=False))
         # Every curve must be a mean over the same spectra, or the fit would not belong to the data.
         counted = parts.where(inside & parts.get("residual", parts["data"]).notnull())
-        return counted.astype(float).mean(inside.dims, keep_attrs=True).compute()
+        divisor = normalized.divisor(self.ds.isel(place))
+        if divisor is None:
+            return counted.astype(float).mean(inside.dims, keep_attrs=True).compute()
+        weights = divisor.where(counted["data"].notnull())
+        sums = xr.Dataset(normalized.divisor_sums(weights, inside.dims)).compute()
+        total = (counted.astype(float) * weights).sum(inside.dims).compute()
+        scale, labels = normalized.mean_divisor(dict(sums.data_vars), self.ds)
+        mean = total / scale
+        mean["data"].attrs = labels
+        return mean
 
     def _cut(self, place: Place, load: bool) -> xr.Dataset:
         refit = self._fit is not None and self.is_pending("fit_parameters")
@@ -101,3 +123,10 @@ class Source:
             loaded = wanted.compute()
             for name in names:
                 self.ds[name] = loaded.variables[name]
+
+
+def _kept(array: xr.DataArray, mask: xr.DataArray | None, place: Place) -> xr.DataArray:
+    if mask is None:
+        return array
+    here = mask.variable.isel(place, missing_dims="ignore")
+    return array.where(here).assign_attrs(array.attrs) if set(here.dims) <= set(array.dims) else array

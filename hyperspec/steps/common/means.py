@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from hyperspec.engine import Output, checkpoint, map_arrays, map_frames, sum_blocks
+from hyperspec.curves import normalized
+from hyperspec.engine import Output, checkpoint, map_arrays, map_frames, sum_blocks, warn_from_task
 from hyperspec.errors import require
 from hyperspec.kernels.regions import region_ratios
 from hyperspec.model import (
@@ -19,13 +20,14 @@ from hyperspec.model import (
     window_indices,
     with_labels,
 )
-from hyperspec.steps.common.edge_lines import edge_polynomials, edge_windows
+from hyperspec.steps.common.edge_lines import edge_lines, mean_height
 
 
 @dataclasses.dataclass(frozen=True)
 class Edge:
-    """What normalises the spectra: each pixel's polynomials, and where on the axis each is evaluated."""
+    """What normalises the spectra `signal`: each pixel's polynomials, and where each is evaluated."""
 
+    signal: xr.DataArray
     pre: xr.DataArray
     rise: xr.DataArray
     pre_at: xr.DataArray
@@ -36,25 +38,37 @@ def edge_of(
     ds: xr.Dataset,
     pre: Window | None,
     post: Window | None,
-    mode: Literal["lines", "step"],
+    mode: Literal["lines", "step", "area"],
     e0: float | None,
     pre_degree: int,
     post_degree: int,
 ) -> Edge | None:
-    """The normalisation that these arguments of a step ask for, if any."""
+    """The normalisation that these arguments of a step ask for, or else the one that the cube has had."""
+    signal, divisor = signal_of(ds), normalized.divisor(ds)
+    if divisor is not None:
+        signal = signal.copy(data=signal.data * divisor.data)  # as measured, less the pre-edge
     if pre is None or post is None:
         require(
             (pre, post, mode, e0, pre_degree, post_degree) == (None, None, "lines", None, 1, 1),
             "normalising needs both pre and post. Give both, or leave out all of its arguments.",
         )
-        return None
-    require((mode == "step") == (e0 is not None), "mode='step' needs e0, and mode='lines' takes none.")
+        return None if divisor is None else _earlier_edge(ds, signal)
+    require((mode == "step") == (e0 is not None), "mode='step' needs e0, and the other modes take none.")
     if e0 is not None:
         window_indices(ds, e0, "e0")
-    below, above = edge_windows(ds, pre, post, pre_degree, post_degree)
-    origin, pre_fit, rise = edge_polynomials(ds, below, above, pre_degree, post_degree)
-    position = xr.DataArray(axis_values(ds) - origin, dims=spectral_dim(ds))
-    return Edge(pre_fit, rise, position, position if e0 is None else xr.DataArray(e0 - origin))
+    measured = ds.assign(signal=signal)
+    lines = edge_lines(measured, pre, post, pre_degree, post_degree)
+    rise = mean_height(measured, lines).expand_dims("term") if mode == "area" else lines.rise
+    position = xr.DataArray(axis_values(ds) - lines.origin, dims=spectral_dim(ds))
+    return Edge(
+        signal, lines.pre, rise, position, position if e0 is None else xr.DataArray(e0 - lines.origin)
+    )
+
+
+def _earlier_edge(ds: xr.Dataset, signal: xr.DataArray) -> Edge:
+    rise = xr.DataArray(xr.Variable.concat([term.variable for term in normalized.divisor_terms(ds)], "term"))
+    position = normalized.divisor_position(ds)
+    return Edge(signal, xr.zeros_like(rise.isel(term=[0])), rise, position, position)
 
 
 def whole_spectra(signal: xr.DataArray) -> xr.DataArray:
@@ -79,13 +93,10 @@ def count_labels(labels: xr.DataArray, dim: str, count: int) -> xr.DataArray:
 
 
 def label_means(
-    signal: xr.DataArray, labels: xr.DataArray, dim: str, count: int, edge: Edge | None = None
+    signal: xr.DataArray, labels: xr.DataArray, dim: str, count: int
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean of each frame over each of the labels 1 to `count`, along `dim`, and its standard error."""
-    extras = () if edge is None else (edge.pre, edge.rise, edge.pre_at, edge.rise_at)
-    outputs = {"mean": Output((dim,), np.float64), "stderr": Output((dim,), np.float64)}
-    func = functools.partial(_label_means, count=count)
-    found = map_arrays(func, signal, labels, *extras, core=FRAME_DIMS, outputs=outputs, sizes={dim: count})
+    found = _label_ratios(signal, labels, dim, count)
     return found["mean"], found["stderr"]
 
 
@@ -94,14 +105,39 @@ def mean_spectra(
 ) -> dict[str, xr.DataArray]:
     """`<dim>_spectrum` and `<dim>_stderr` of the labels 1 to `count`."""
     signal = signal_of(ds)
-    mean, stderr = label_means(signal, labels, dim, count, edge)
-    units = mean.attrs["units"] if edge is None else "1"
-    subject = signal.attrs.get("long_name", "Signal") if edge is None else "Normalised absorbance"
+    if edge is None:
+        mean, stderr = label_means(signal, labels, dim, count)
+        units, subject = mean.attrs["units"], signal.attrs.get("long_name", "Signal")
+    else:
+        found = _label_ratios(edge.signal, labels, dim, count, edge.pre, edge.rise, edge.pre_at, edge.rise_at)
+        core = (spectral_dim(ds), dim)
+        check = functools.partial(_warn_if_upside_down, dim=dim)
+        checked = map_arrays(
+            check, found["mean"], found["divisor"], core=core, outputs={"mean": Output(core)}
+        )
+        mean, stderr, units, subject = checked["mean"], found["stderr"], "1", normalized.LONG_NAME
     order = (..., dim, spectral_dim(ds))
     return {
         f"{dim}_spectrum": with_labels(mean.transpose(*order), units, f"{subject}, mean of the {dim}"),
         f"{dim}_stderr": with_labels(stderr.transpose(*order), units, f"Standard error of {dim}_spectrum"),
     }
+
+
+def _label_ratios(
+    signal: xr.DataArray, labels: xr.DataArray, dim: str, count: int, *edge: xr.DataArray
+) -> dict[str, xr.DataArray]:
+    outputs = dict.fromkeys(("mean", "stderr", "divisor"), Output((dim,), np.float64))
+    func = functools.partial(_label_means, count=count)
+    return map_arrays(func, signal, labels, *edge, core=FRAME_DIMS, outputs=outputs, sizes={dim: count})
+
+
+def _warn_if_upside_down(mean: np.ndarray, divisor: np.ndarray, dim: str) -> np.ndarray:
+    if (divisor < 0).any():
+        warn_from_task(
+            f"A {dim}'s mean spectrum is upside down, wholly or in part: its jump is negative. For an L "
+            'edge, whose jump is tiny, use mode="area". For short windows, use degree 0.'
+        )
+    return mean
 
 
 def _count_finite(block: np.ndarray, axis: int) -> np.ndarray:
@@ -118,10 +154,10 @@ def _count_labels(labels: np.ndarray, count: int) -> np.ndarray:
 
 def _label_means(
     frames: np.ndarray, labels: np.ndarray, *edge: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     loop = frames.shape[:-2]
     labels, *fits = (np.broadcast_to(a, loop + a.shape[len(loop) :]) for a in (labels, *edge))
-    out, bottom = np.empty((*loop, count, 2)), np.ones(frames.shape[-2:])
+    out, bottom = np.empty((*loop, count, 3)), np.ones(frames.shape[-2:])
     for index in np.ndindex(loop):
         top = np.array(frames[index], np.float64, order="C")
         if fits:
@@ -131,7 +167,7 @@ def _label_means(
         out[index] = region_ratios(
             top, bottom, np.array(labels[index], np.int32, order="C"), count, bool(fits)
         )
-    return out[..., 0], out[..., 1]
+    return out[..., 0], out[..., 1], out[..., 2]
 
 
 def _evaluate(polynomial: np.ndarray, at: np.ndarray) -> np.ndarray:

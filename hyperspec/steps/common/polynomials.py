@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval, polyvander
 
-from hyperspec.kernels.frames import add_moments, solve_moments
+from hyperspec.kernels.frames import add_moments, add_squares, solve_moments
 
 
 class ScaledWindow(NamedTuple):
@@ -29,15 +30,26 @@ def scale_window(points: np.ndarray, degree: int, origin: float = 0.0) -> Scaled
     return ScaledWindow((points - centre) / half_width, scaled_origin, to_axis)
 
 
+def fit_weights(points: np.ndarray, degree: int, at: float) -> np.ndarray:
+    """What each of the `points` adds to the value of their polynomial at the position `at`."""
+    position, origin, _ = scale_window(points, degree, at)
+    return np.asarray(polyval(origin, np.linalg.pinv(polyvander(position, degree))))
+
+
 def moment_count(degree: int) -> int:
     """How many sums a fit needs: the powers up to twice the degree, and the values times each term."""
     return 3 * degree + 2
 
 
-def sum_moments(values: np.ndarray, position: np.ndarray, degree: int) -> np.ndarray:
-    """The sums over the finite points, as (sum, pixel). Those of several parts of a window add up."""
-    sums = np.zeros((moment_count(degree), values.shape[1]))
+def sum_moments(values: np.ndarray, position: np.ndarray, degree: int, squares: bool = False) -> np.ndarray:
+    """The sums over the finite points, as (sum, pixel). Those of several parts of a window add up.
+
+    With `squares`, the sum of the squared values comes last.
+    """
+    sums = np.zeros((moment_count(degree) + squares, values.shape[1]))
     add_moments(values, position, degree, sums)
+    if squares:
+        add_squares(values, sums[-1])
     return sums
 
 

@@ -33,13 +33,32 @@ def fit_window(ds: xr.Dataset, indices: np.ndarray, position: np.ndarray, degree
 
     NaN points are left out. A spectrum that has lost more than half of its points gives NaN.
     """
+    return _solved(_window_sums(ds, indices, position, degree, False), degree, indices.size)
+
+
+def fit_window_with_scatter(
+    ds: xr.Dataset, indices: np.ndarray, position: np.ndarray, degree: int
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """`fit_window`, and on `scatter` the sum of its squared residuals and their degrees of freedom."""
+    sums = _window_sums(ds, indices, position, degree, True)
+    fit = _solved(sums, degree, indices.size)
+    outputs = {"scatter": Output(("scatter",), np.float64)}
+    found = map_arrays(_scatter, sums, fit, core=("sum",), outputs=outputs, sizes={"scatter": 2})
+    return fit, found["scatter"]
+
+
+def _window_sums(
+    ds: xr.Dataset, indices: np.ndarray, position: np.ndarray, degree: int, squares: bool
+) -> xr.DataArray:
     dim = spectral_dim(ds)
     part = select_points(signal_of(ds), dim, indices)
-    moments = functools.partial(_moments, axis=part.dims.index(dim), degree=degree)
-    sums = sum_blocks(
-        moments, part, xr.DataArray(position, dims=dim), over=(dim,), sizes={"sum": moment_count(degree)}
-    )
-    solve = functools.partial(_solve, degree=degree, points=indices.size)
+    moments = functools.partial(_moments, axis=part.dims.index(dim), degree=degree, squares=squares)
+    sizes = {"sum": moment_count(degree) + squares}
+    return sum_blocks(moments, part, xr.DataArray(position, dims=dim), over=(dim,), sizes=sizes)
+
+
+def _solved(sums: xr.DataArray, degree: int, points: int) -> xr.DataArray:
+    solve = functools.partial(_solve, degree=degree, points=points)
     outputs = {"fit": Output(("term",), np.float64)}
     fit = map_arrays(solve, sums, core=("sum",), outputs=outputs, sizes={"term": degree + 1})["fit"]
     return fit.transpose("term", ...)
@@ -66,14 +85,20 @@ def points_first(block: np.ndarray, axis: int) -> np.ndarray:
     return moved.reshape(len(moved), -1)
 
 
-def _moments(block: np.ndarray, position: np.ndarray, axis: int, degree: int) -> np.ndarray:
-    sums = sum_moments(points_first(block, axis), position.flatten(), degree)
+def _moments(block: np.ndarray, position: np.ndarray, axis: int, degree: int, squares: bool) -> np.ndarray:
+    sums = sum_moments(points_first(block, axis), position.flatten(), degree, squares)
     return np.moveaxis(sums.reshape(len(sums), *block.shape[:axis], *block.shape[axis + 1 :]), 0, -1)
 
 
 def _solve(sums: np.ndarray, degree: int, points: int) -> np.ndarray:
     fit = solve_polynomials(points_first(sums, -1), degree, points)
     return np.moveaxis(fit.reshape(degree + 1, *sums.shape[:-1]), 0, -1)
+
+
+def _scatter(sums: np.ndarray, fit: np.ndarray) -> np.ndarray:
+    terms = fit.shape[-1]
+    explained = sum(sums[..., term] * fit[..., term] for term in range(terms))
+    return np.moveaxis(np.array([sums[..., -1] - explained, sums[..., terms] - terms]), 0, -1)
 
 
 def _totals(block: np.ndarray, axis: int) -> np.ndarray:

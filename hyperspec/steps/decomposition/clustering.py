@@ -6,11 +6,13 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
+from numpy.polynomial.polynomial import polyval
 
+from hyperspec.curves.normalized import divisor_origin, divisor_terms
 from hyperspec.engine import Output
 from hyperspec.errors import require, warn
 from hyperspec.kernels.clusters import lloyd
-from hyperspec.model import units_of
+from hyperspec.model import axis_values, units_of
 from hyperspec.steps.decomposition.coverage import check_sampling, draw_sample
 from hyperspec.steps.decomposition.principal import check_components, leading_axes
 from hyperspec.steps.decomposition.source import (
@@ -48,6 +50,7 @@ def kmeans(
     Adds `cluster_label`, lazily: 1 for the largest cluster, and 0 for the spectra that `pca` would leave out.
     `cluster_distance` is how far each lies from its centre. On `cluster` come `cluster_pixels`, and
     `cluster_spectrum`, the mean of all members, with `cluster_stderr`. The means can be `unmix`'s references.
+    After `normalize_edge`, a mean weighs each member by its jump, as if it were averaged first.
 
     Parameters
     ----------
@@ -87,7 +90,7 @@ def kmeans(
         origin = sample.mean(axis=0)
         points, placed = space.points(sample)
         centres = _best_centres(points[placed], n_clusters, rng, n_init, max_iter)
-        return _model(source, _Clusters(channels, space, centres), origin)
+        return _model(ds, source, _Clusters(channels, space, centres), origin)
 
     ds, source = Source.prepared(ds, (CLUSTER,))
     model = source.learn("kmeans", learn)
@@ -192,16 +195,22 @@ def _warn_of_empty_spectra(sample: np.ndarray) -> None:
         warn(f"{empty:.0%} of the spectra look like noise alone, whose angle means nothing. Mask them first.")
 
 
-def _model(source: Source, clusters: _Clusters, origin: np.ndarray) -> xr.Dataset:
+def _model(ds: xr.Dataset, source: Source, clusters: _Clusters, origin: np.ndarray) -> xr.Dataset:
     """The clusters in order of size, with the means of all their members."""
-    count, width, channels = len(clusters.centres), origin.size, clusters.channels
-    add_up = functools.partial(_member_sums, clusters=clusters, origin=origin)
-    (sums,) = compute_arrays([source.total(add_up, count, 2 * width + 1)], "averaging the clusters")
+    count, channels = len(clusters.centres), clusters.channels
+    if terms := divisor_terms(ds):
+        terms.insert(0, divisor_origin(ds))
+        axis = axis_values(ds)[channels]
+        add_up = functools.partial(_weighted_sums, clusters=clusters, origin=origin, axis=axis)
+    else:
+        add_up = functools.partial(_member_sums, clusters=clusters, origin=origin)
+    columns = (5 if terms else 2) * origin.size + 1
+    (sums,) = compute_arrays([source.total(add_up, count, columns, *terms)], "averaging the clusters")
     order = np.argsort(-sums[:, -1], kind="stable")
-    sums, pixels = sums[order], sums[order, -1:]
+    sums, pixels = sums[order, :-1], sums[order, -1:]
     require(pixels.all(), f"Only {np.count_nonzero(pixels)} clusters have members. Lower n_clusters.")
-    mean = sums[:, :width] / pixels
-    variance = (sums[:, width:-1] / pixels - mean**2).clip(0) / np.where(pixels > 1, pixels - 1, np.nan)
+    mean, spread = _weighted_mean(sums, pixels) if terms else _plain_mean(sums, pixels)
+    variance = spread.clip(0) / np.where(pixels > 1, pixels - 1, np.nan)
     dims, units = (CLUSTER, source.dim), units_of(source.signal)
     variables = {
         "cluster_spectrum": (dims, on_axis(origin + mean, channels), units, "Mean of the cluster"),
@@ -228,6 +237,42 @@ def _member_sums(
         sums[:, origin.size : -1] += members @ np.square(tile, out=tile)
         sums[:, -1] += members.sum(axis=1)
     return sums
+
+
+def _plain_mean(sums: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the mean squared distance from it, from `_member_sums`."""
+    mean, squares = np.hsplit(sums / pixels, 2)
+    return mean, squares - mean**2
+
+
+def _weighted_sums(
+    spectra: np.ndarray,
+    valid: np.ndarray,
+    e0: np.ndarray,
+    *terms: np.ndarray,
+    clusters: _Clusters,
+    origin: np.ndarray,
+    axis: np.ndarray,
+) -> np.ndarray:
+    """As `_member_sums`, for spectra that were divided by the polynomials `terms` of `axis - e0`."""
+    sums = np.zeros((len(clusters.centres), 5 * origin.size + 1))
+    for rows, tile, usable in tiles(spectra, valid, clusters.channels):
+        members = 1.0 * (clusters.nearest(tile, usable)[0] == np.arange(1, len(sums) + 1)[:, None])
+        polynomials = np.where(usable, [term[rows] for term in terms], 0.0)
+        position = axis - np.where(usable, e0[rows], 0.0)[:, None]
+        weights = polyval(position, polynomials[..., None], tensor=False)
+        weighted = weights * (tile - origin)
+        parts = (weighted, weights, weighted**2, weighted * weights, weights**2)
+        sums[:, :-1] += np.hstack([members @ part for part in parts])
+        sums[:, -1] += members.sum(axis=1)
+    return sums
+
+
+def _weighted_mean(sums: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_plain_mean`, from `_weighted_sums`."""
+    weighted, weights, squares, products, weight_squares = np.hsplit(sums / pixels, 5)
+    mean = weighted / weights
+    return mean, (squares - 2 * mean * products + mean**2 * weight_squares) / weights**2
 
 
 def _labels(spectra: np.ndarray, valid: np.ndarray, clusters: _Clusters) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from hyperspec.curves.normalized import succeeded
 from hyperspec.engine import Output, compute, map_spectra, single_threaded_blas, sum_blocks, with_whole_axes
 from hyperspec.errors import require
 from hyperspec.model import flag_attrs, signal_of, spectral_dim
@@ -46,7 +47,12 @@ class Source:
         if signal.chunks is not None:
             whole = [signal.dims.index(spectral_dim(ds))]
             signal = signal.copy(data=with_whole_axes(signal.data, whole, False))
-        return cls(signal, xr.DataArray(valid_mask(ds).variable))
+        valid = valid_mask(ds).variable
+        if (
+            sound := succeeded(ds)
+        ) is not None:  # a few spectra divided by noise would be all that is learned
+            valid = valid & sound.variable
+        return cls(signal, xr.DataArray(valid))
 
     @property
     def dim(self) -> str:
@@ -81,11 +87,11 @@ class Source:
     def map(self, func: Any, outputs: Mapping[str, Output], **sizes: int) -> dict[str, xr.DataArray]:
         return map_spectra(func, self.signal, self.valid, outputs=outputs, sizes=sizes, contiguous=False)
 
-    def total(self, func: Callable[..., np.ndarray], rows: int, columns: int) -> Any:
-        """The sum of the tables that `func` gives for each block, lazy if the data is."""
+    def total(self, func: Callable[..., np.ndarray], rows: int, columns: int, *maps: xr.DataArray) -> Any:
+        """The sum over blocks of the tables `func(spectra, valid, *maps)`, lazy if the data is."""
         over, sizes = tuple(self.others), {"table row": rows, "table column": columns}
         flat = functools.partial(_on_rows, func=func)
-        return sum_blocks(flat, self.signal, self.valid, over=over, core=(self.dim,), sizes=sizes).data
+        return sum_blocks(flat, self.signal, self.valid, *maps, over=over, core=(self.dim,), sizes=sizes).data
 
 
 def compute_arrays(arrays: Sequence[Any], label: str) -> Sequence[np.ndarray]:
@@ -145,5 +151,6 @@ def with_results(ds: xr.Dataset, model: xr.Dataset, maps: Mapping[str, xr.DataAr
     return kept.assign(model.data_vars).assign(maps).assign_coords(numbers)
 
 
-def _on_rows(block: np.ndarray, valid: np.ndarray, func: Callable[..., np.ndarray]) -> np.ndarray:
-    return func(block.reshape(-1, block.shape[-1]), np.broadcast_to(valid, block.shape[:-1]).ravel())
+def _on_rows(block: np.ndarray, *maps: np.ndarray, func: Callable[..., np.ndarray]) -> np.ndarray:
+    rows = (np.broadcast_to(values, block.shape[:-1]).ravel() for values in maps)
+    return func(block.reshape(-1, block.shape[-1]), *rows)

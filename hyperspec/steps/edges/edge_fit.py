@@ -5,16 +5,19 @@ import math
 
 import numpy as np
 import xarray as xr
-from numpy.polynomial.polynomial import polyval, polyvander
+from numpy.polynomial.polynomial import polyval
 
+from hyperspec.engine import warn_from_task
 from hyperspec.errors import require
 from hyperspec.kernels.edges import residual_sums
 from hyperspec.model import Window, axis_values, window_indices
-from hyperspec.steps.common.edge_lines import edge_windows
-from hyperspec.steps.common.polynomials import scale_window, solve_polynomials, sum_moments
+from hyperspec.steps.common.edge_lines import edge_windows, student_t
+from hyperspec.steps.common.edge_tilt import ADVICE, Tilt, is_too_steep
+from hyperspec.steps.common.polynomials import fit_weights, scale_window, solve_polynomials, sum_moments
 
 _SPARE_POINTS = 2  # beyond those that the pre-edge polynomial uses up
-_MOST_SIGMAS = 25.0
+_TILT_SNR = 5.0
+_TILT_SIGMAS = 3.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,16 +97,28 @@ class EdgeModel:
         noise = np.maximum(np.sqrt((pre_sums[3] + post_sums[3]) / (2 * pairs)), rounding)
         # Short windows give an uncertain noise and lines that stray, so the jump must also pass a t-test.
         stderr = noise * math.sqrt(pre_leverage + post_leverage)
-        sigmas = _student(min(self.min_snr, 5), 2 / 3 * (self.n_pre + self.n_post - 2))
+        sigmas = student_t(min(self.min_snr, 5), 2 / 3 * (self.n_pre + self.n_post - 2))
         jump = rise[0]
         has_edge = (jump >= self.min_snr * pre_edge_noise) & (jump > sigmas * stderr)
+        self._warn_of_tilt(rise, noise, has_edge)
         return EdgeFit(pre, rise, jump, noise, pre_edge_noise, has_edge)
+
+    def _warn_of_tilt(self, rise: np.ndarray, noise: np.ndarray, has_edge: np.ndarray) -> None:
+        tilt = Tilt.of(self.axis[: self.n_pre], self.axis[-self.n_post :], self.pre_degree, self.post_degree)
+        if tilt is None:
+            return
+        # A block may hold only a few spectra that pass for an edge, and those must not decide by their noise.
+        clear = has_edge & (polyval(tilt.centre, rise) > _TILT_SNR * noise)
+        jump, change = tilt.sums(rise[:, clear])
+        stderr = math.sqrt(tilt.leverage * np.square(noise[clear]).sum())
+        if is_too_steep(jump, change, _TILT_SIGMAS * stderr):
+            warn_from_task(f"Edge maps: {ADVICE}")
 
     def _without_jump(self, values: np.ndarray, pre: np.ndarray, sums: np.ndarray) -> EdgeFit:
         """A peak must then stand clear of the noise by itself, and one window gives that noise less well."""
         rounding = np.finfo(values.dtype).eps * np.abs(values[: self.n_pre]).max(axis=0)
         noise = np.fmax(np.sqrt(sums[3] / (2 * sums[2])), rounding)
-        noise *= _student(4, 2 / 3 * (self.n_pre - 1)) / 4
+        noise *= student_t(4, 2 / 3 * (self.n_pre - 1)) / 4
         jump = np.where(np.isnan(pre[0]), np.nan, 1.0)
         return EdgeFit(pre, jump[None], jump, noise, noise, jump > 0)
 
@@ -112,13 +127,7 @@ class EdgeModel:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Coefficients, the sums of their residuals, and the fit's variance at the origin for unit noise."""
         values = values[window]
-        position, origin, to_axis = scale_window(self.axis[window], degree)
+        position, _, to_axis = scale_window(self.axis[window], degree)
         fit = solve_polynomials(sum_moments(values, position, degree), degree, position.size)
-        weights = np.asarray(polyval(origin, np.linalg.pinv(polyvander(position, degree))))
+        weights = fit_weights(self.axis[window], degree, 0.0)
         return to_axis @ fit, residual_sums(values, position, fit), float(weights @ weights)
-
-
-def _student(sigmas: float, freedom: float) -> float:
-    """The t value as unlikely as so many standard deviations, nearly."""
-    freedom = max(freedom, 2)
-    return min(math.sqrt(freedom * math.expm1(sigmas**2 / (freedom - 0.5))), _MOST_SIGMAS)

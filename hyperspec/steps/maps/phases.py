@@ -107,7 +107,7 @@ def select_zones(
     pre: Window | None = None,
     post: Window | None = None,
     *,
-    mode: Literal["lines", "step"] = "lines",
+    mode: Literal["lines", "step", "area"] = "lines",
     e0: float | None = None,
     pre_degree: int = 1,
     post_degree: int = 1,
@@ -126,7 +126,8 @@ def select_zones(
         `thickness_quantile` (the same as shares of each stack's valid pixels: `(0, 0.25)` is the thinnest
         quarter). A pixel must meet all that are given, and belongs to the first zone that holds it.
     pre, post, mode, e0, pre_degree, post_degree
-        With `pre` and `post`, each mean is normalised as by `normalize_edge`, which must come later.
+        With `pre` and `post`, each mean is normalised as by `normalize_edge`. The means of a cube that is
+        normalised already weigh each pixel by its jump, which also averages first and normalises after.
     """
     selections = parse_selections(zones, "zone", ("angle", "thickness", "thickness_quantile"))
     require("phase_x" in ds and "phase_y" in ds, "there is no phase map to choose on. Run phase_map first.")
@@ -158,7 +159,7 @@ def region_means(
     pre: Window | None = None,
     post: Window | None = None,
     *,
-    mode: Literal["lines", "step"] = "lines",
+    mode: Literal["lines", "step", "area"] = "lines",
     e0: float | None = None,
     pre_degree: int = 1,
     post_degree: int = 1,
@@ -173,7 +174,8 @@ def region_means(
         Each is a table with a `name`, and any of `y` and `x` (ranges) and `polygon` (corners `[x, y]`), in
         the units of the image's coordinates. They may overlap. The default is one region, "all".
     pre, post, mode, e0, pre_degree, post_degree
-        With `pre` and `post`, each mean is normalised as by `normalize_edge`, which must come later.
+        With `pre` and `post`, each mean is normalised as by `normalize_edge`. The means of a cube that is
+        normalised already weigh each pixel by its jump, which also averages first and normalises after.
     """
     require_frames(ds, "A region")
     selections = (

@@ -91,7 +91,7 @@ class Results:
 def quality_summary(ds: xr.Dataset) -> str:
     """How many spectra, frames or pixels have each status. It reads no cube."""
     parts = []
-    for name in ("baseline_status", "fit_status", "align_status", "valid"):
+    for name in ("baseline_status", "fit_status", "align_status", "normalization_status", "valid"):
         if name in ds and (meanings := style.categories(ds[name])):
             values, counts = np.unique(ds[name].values, return_counts=True)
             tally = [f"{n:,} {meanings.get(int(v), v)}" for v, n in zip(values, counts, strict=True)]

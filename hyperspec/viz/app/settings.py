@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyperspec.model import FRAME_DIMS, axis_values, spectral_dim
+from hyperspec.model import FRAME_DIMS, axis_units, axis_values, spectral_dim
 from hyperspec.pipeline.recipe import Recipe, load_recipe
 from hyperspec.pipeline.workflows import shipped_file
 from hyperspec.provenance import INPUT_PATHS
@@ -29,6 +29,7 @@ PIPELINES = {
 }
 _SPECTRA_STEPS = {"baseline": {"baseline"}, "fit": {"fit_peaks"}, "both": {"baseline", "fit_peaks"}}
 STACK_STEPS = {"absorbance", "align", "mask_valid", "ratio_map", "normalize_edge"}
+_SOFT_X_RAYS_EV = 1500  # most edges below are L and M edges, whose jump is too small to divide by
 _BEFORE_BASELINE = {"trim", "despike", "smooth", "resample", "calibrate_axis", "convert_axis"}
 _BEFORE_FIT = {"baseline", "normalize", "learn_background", "transmittance_to_absorbance", *_BEFORE_BASELINE}
 
@@ -204,6 +205,8 @@ def _stack_steps(ds: xr.Dataset | None) -> list[Entry]:
         edge["pre"] = [float(np.floor(axis[0] * 100) / 100), float(np.ceil(axis[count] * 100) / 100)]
         edge["post"] = [float(np.floor(axis[-1 - count] * 100) / 100), float(np.ceil(axis[-1] * 100) / 100)]
         edge["post_degree"] = 0
+        if axis_units(ds) == "eV" and axis[-1] < _SOFT_X_RAYS_EV:
+            edge["mode"] = "area"
         del steps["mask_valid"]["at"]
         steps["ratio_map"] = {"use": "ratio_map", "pre_edge": list(edge["pre"])}
     if ds["signal"].attrs.get("quantity") == "absorbance":

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from hyperspec.curves.normalized import succeeded
 from hyperspec.viz import style
 from hyperspec.viz.backend import hv, pn
 from hyperspec.viz.coordinates import nearest, place_text, positions
@@ -76,6 +77,9 @@ class SpectrumPanel:
         words = [place_text(self._source.ds, place)]
         if self._source.contents.has_mask and not self._source.valid(place):
             words.append("not valid")
+        sound = succeeded(self._source.ds)
+        if sound is not None and not sound.isel(place, missing_dims="ignore").all():
+            words.append("normalisation failed")
         if self._fitted:
             words.append(fit_summary(spectrum))
             self._table.object = peak_table(spectrum)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyperspec.curves.normalized import VARIABLES
 from hyperspec.errors import require, suggest
 from hyperspec.pipeline.origin import recipe_of, with_known_paths
 from hyperspec.pipeline.recipe import Recipe
@@ -30,7 +31,7 @@ class Zoning:
         )
         for key in edge:
             require(key in _EDGE, f"A phase map has no option {key!r}. {suggest(key, (*_EDGE, 'zones'))}")
-        self.ds = ds[[name for name in _NEEDED if name in ds]]
+        self.ds = ds[[name for name in (*_NEEDED, *VARIABLES) if name in ds]]
         self._recipe = with_known_paths(recipe_of(ds))
         self._edge = dict(edge) or {key: value for key, value in zone_step(ds).items() if key in _EDGE}
         normalised = any(entry["use"] == "normalize_edge" for entry in history(ds))

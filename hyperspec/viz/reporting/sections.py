@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from hyperspec.curves.normalized import STATUS
 from hyperspec.viz.contents import Layer, is_numeric
 from hyperspec.viz.coordinates import place_text, spread, value_text
 from hyperspec.viz.fits import fit_summary, has_model, peak_table, spectrum_parts, worst_first
@@ -98,6 +99,8 @@ def maps(source: Source, totals: Totals) -> Iterator[str]:
         wanted += [(layer, place | {contents.series: int(i)}) for i in moments] or [(layer, place)]
     if contents.has_mask:
         yield note("Grey pixels are outside the valid mask, or have no value.")
+    if STATUS in ds:
+        yield note("The normalised signal, and what is made from it, is grey where normalisation has failed.")
     for layer, place in wanted[:MOST_FIGURES]:
         array = source.result(layer.name).isel({**place, **layer.index})
         shown = source.masked(array, place).transpose(*contents.image)
