@@ -33,7 +33,7 @@ class NormalisedSpectra:
         used = direct != 0
         direct = np.where(used, direct / self.rise, 0) * (1 if result == HEIGHT else model.scale)
         # A normalised value y answers to the line below the edge by y - 1, and to the one above by -y.
-        on_post = np.where(used, direct * self.values, 0) if model.n_post else 0
+        on_post = np.where(used, direct * self.values, 0) if model.n_post else np.zeros(1)
         lines = [(direct - on_post, slice(model.n_pre), model.pre_degree)]
         if model.n_post:
             lines.append((on_post, slice(-model.n_post, None), model.post_degree))

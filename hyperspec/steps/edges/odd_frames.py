@@ -9,7 +9,7 @@ import numpy as np
 from hyperspec.engine import warn_from_task
 from hyperspec.steps.edges.edge_fit import EdgeModel
 
-_SAMPLE = 256  # pixels of a block in each of the two groups
+_SAMPLE = 128  # pixels of a block in each of the two groups
 _LEAST_PIXELS = 24  # in a group
 _EMPTY = 0.1  # of the thick group's absorbance: a thin group below this shows the offset by itself
 _THIN = 0.6  # and above this it is too much like the thick one
@@ -43,7 +43,7 @@ def _odd_point(values: np.ndarray, ok: np.ndarray, model: EdgeModel, searched: t
     thin, thick = (group[points][:, np.isfinite(group[points]).all(axis=0)] for group in (thin, thick))
     if min(thin.shape[1], thick.shape[1]) < _LEAST_PIXELS:
         return None
-    low, high = (np.median(_thickness(group, (points < model.n_pre).sum())) for group in (thin, thick))
+    low, high = (_quartiles(_thickness(group, (points < model.n_pre).sum()))[1] for group in (thin, thick))
     if not (-_EMPTY * high < low < _THIN * high):
         return None
     (in_thin, thin_error), (in_thick, _) = (_departures(group, model.axis[points]) for group in (thin, thick))
@@ -51,7 +51,7 @@ def _odd_point(values: np.ndarray, ok: np.ndarray, model: EdgeModel, searched: t
     offset = in_thin - (in_thick - in_thin) * lever
     three = np.array([in_thin, in_thick, offset]) * np.sign(offset)
     alike = (low < _EMPTY * high) | (three.min(axis=0) > _ALIKE * three.max(axis=0))
-    spectrum, inner = np.median(thick, axis=1), points[1:-1]
+    spectrum, inner = _quartiles(thick)[1], points[1:-1]
     least = np.maximum(_HARMFUL * np.ptp(spectrum), _SIGMAS * thin_error * (1 + 2 * abs(lever)))
     odd = alike & (abs(offset) > least) & (inner >= searched[0]) & (inner <= searched[1])
     return int(inner[np.argmax(abs(offset) * odd)]) if odd.any() else None
@@ -84,8 +84,13 @@ def _thickness(spectra: np.ndarray, n_pre: int) -> np.ndarray:
 
 def _departures(spectra: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median distance of each inner point from the line between its neighbours, and its error."""
-    share = ((axis[1:-1] - axis[:-2]) / (axis[2:] - axis[:-2]))[:, None]
+    share = ((axis[1:-1] - axis[:-2]) / (axis[2:] - axis[:-2])).astype(spectra.dtype)[:, None]
     distance = spectra[1:-1] - (1 - share) * spectra[:-2] - share * spectra[2:]
-    middle = np.median(distance, axis=1)
-    deviation = np.median(abs(distance - middle[:, None]), axis=1)
+    lower, middle, upper = _quartiles(distance)
+    deviation = (upper - lower) / 2
     return middle, _MEDIAN_ERROR * deviation / np.sqrt(spectra.shape[1])
+
+
+def _quartiles(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. Sorting such short rows takes a fraction of the time of `np.median`."""
+    return np.sort(values)[..., np.arange(1, 4) * values.shape[-1] // 4].T
