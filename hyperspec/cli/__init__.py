@@ -1,4 +1,7 @@
-"""The `hyperspec` command. Each subcommand is `command` in the module of its name, imported when used."""
+"""The `hyperspec` command. Each subcommand is `command` in the module of its name, imported when used.
+
+It may import every other package, and none imports it. Start reading at `run`.
+"""
 
 import gc
 import importlib

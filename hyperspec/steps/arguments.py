@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec import io
-from hyperspec.errors import HyperspecError, require, suggest
+from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.model import signal_of
 
 P = ParamSpec("P")
@@ -159,6 +159,8 @@ def paths_in(hint: Any, value: Any) -> list[str]:
 
 def _convert(value: Any, hint: Any) -> Any:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin is Annotated and arguments[-1] is str:  # a label, in whatever form it was given
+        return _as_label(value)
     if origin in _WRAPPERS:
         return _convert(value, arguments[0])
     if typing.is_typeddict(hint):
@@ -201,7 +203,24 @@ def _convert_items(value: Any, origin: Any, arguments: tuple[Any, ...]) -> Any:
     return tuple(items) if origin is tuple else items
 
 
-def _convert_table(value: Any, hint: Any, place: int | None = None) -> dict[str, Any]:
+def _as_label(value: Any) -> str:
+    if value is None:
+        raise _MismatchError
+    return str(value)
+
+
+def _convert_table(value: Any, hint: Any, place: int | None = None) -> Any:
+    """Our own tables must be right. A user's step knows what it can take, so a misfit only warns."""
+    if hint.__module__.startswith("hyperspec.") or not isinstance(value, Mapping):
+        return _check_table(value, hint, place)
+    try:
+        return _check_table(value, hint, place)
+    except HyperspecError as error:
+        warn(f"{error} It is passed to the step as it is.")
+        return value
+
+
+def _check_table(value: Any, hint: Any, place: int | None) -> dict[str, Any]:
     """A table with the keys of a TypedDict, whose name in lower case is what messages call it."""
     if not isinstance(value, Mapping):
         raise _MismatchError

@@ -16,7 +16,7 @@ from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.model import MAKER_ATTR, SPECTRAL_AXES, as_dataset, find_spectral_dim
 from hyperspec.provenance import absolute_path, extended_history, history, input_paths
 from hyperspec.steps.arguments import check_arguments, name_arguments, parameter_hints, paths_in, with_paths
-from hyperspec.store.identity import foreign_modules
+from hyperspec.store import foreign_modules
 
 P = ParamSpec("P")
 Step = Callable[..., xr.Dataset]
@@ -80,7 +80,8 @@ def step(
     learns
         The step computes from the data when it is called, also if the data is lazy.
     updates
-        Results of other steps that this one builds on and rewrites. Replacing any other gives a warning.
+        Results of other steps that this one rewrites, by their names or by that of the step. Replacing any
+        other gives a warning, but for `valid` in a step of your own.
 
     The first three are true, false, or a function that tells from a mapping of the call's arguments.
     """
@@ -97,6 +98,7 @@ def _register(function: Step, traits: Mapping[str, Trait], updates: Collection[s
             f"{name!r} is one of hyperspec's own steps. Give yours another name.",
         )
         foreign_modules.add(function.__module__)
+        updates = (*updates, "valid")  # narrowing the mask is what many such steps are for
 
     @functools.wraps(function)
     def run_step(ds: xr.Dataset | xr.DataArray, *args: Any, **kwargs: Any) -> xr.Dataset:
@@ -134,7 +136,7 @@ def claim_results(
             continue
         new.attrs[MAKER_ATTR] = name
         maker = None if old is None or key in updates else _other_maker(old, source, name)
-        if maker is not None:
+        if maker is not None and maker not in updates:
             replaced.setdefault(maker, []).append(str(key))
     for maker, keys in replaced.items():
         warn(

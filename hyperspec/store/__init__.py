@@ -21,8 +21,9 @@ How a result is written
    name. The workspace is deleted. After a failure it stays, if it holds finished blocks.
 """
 
+from hyperspec.store.identity import foreign_modules
 from hyperspec.store.learning import learned, scratch_for_passes
 from hyperspec.store.opening import is_whole_store
 from hyperspec.store.stages import settle
 
-__all__ = ["is_whole_store", "learned", "scratch_for_passes", "settle"]
+__all__ = ["foreign_modules", "is_whole_store", "learned", "scratch_for_passes", "settle"]

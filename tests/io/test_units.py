@@ -8,6 +8,7 @@ import pytest
 import tifffile
 import xarray as xr
 
+import hyperspec
 from hyperspec import HyperspecError, HyperspecWarning, convert_axis, open_dataset
 from hyperspec.units import conversion_factor, printed_units
 
@@ -128,3 +129,11 @@ def test_convert_axis_takes_a_wavelength():
         convert_axis(pattern, "d", wavelength=1.5, source=1.5)
     with pytest.raises(HyperspecError, match="takes no wavelength"):
         convert_axis(on_axis("kinetic_energy", [1200, 1201], "eV"), "binding_energy", wavelength=8.34)
+
+
+def test_a_list_in_kev_gives_the_energies_that_released_stores_hold(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((2, 8, 8), "u2"), photometric="minisblack")
+    for options in ({}, {"axis_units": "eV"}):
+        with pytest.warns(hyperspec.HyperspecWarning, match="keV"):
+            ds = hyperspec.open_dataset(tmp_path / "a.tif", energies=[8.212002754211, 8.3], **options)
+        assert ds.energy.values.tolist() == [8212.002754, 8300]

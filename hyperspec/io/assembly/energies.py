@@ -41,18 +41,19 @@ def guess_energy_units(values: np.ndarray, origin: Origin) -> str:
     return units
 
 
-def to_electronvolts(values: np.ndarray, units: str) -> np.ndarray:
+def to_electronvolts(values: np.ndarray, units: str, decimals: int = 6) -> np.ndarray:
     factor = conversion_factor(units, "eV")
     if factor is None:
         raise HyperspecError(f"The units of energies must be 'eV' or 'keV', not {units!r}.")
-    # Rounding takes off the binary noise of the product: 8.33 keV is 8330 eV.
-    return values if factor == 1 else np.round(np.asarray(values, np.float64) * factor, 9)
+    # Rounding takes off the binary noise of the product: 8.33 keV is 8330 eV. The decimals must stay as
+    # they are, or a stack would no longer share its energies with a store that was made from it.
+    return values if factor == 1 else np.round(np.asarray(values, np.float64) * factor, decimals)
 
 
 def in_standard_units(values: np.ndarray, units: str | None) -> tuple[np.ndarray, str | None]:
     """An axis in keV as eV, and any other as it is."""
     if units and standard_name(units) == "keV":
-        return to_electronvolts(values, units), "eV"
+        return to_electronvolts(values, units, decimals=9), "eV"
     return values, units
 
 
@@ -84,4 +85,8 @@ def energy_list(energies: Energies, axis_units: str | None) -> np.ndarray:
         values.size and (np.isfinite(values) & (values > 0)).all(),
         "Energies must be positive numbers, in eV or keV.",
     )
+    if axis_units == "eV" and values.max() < _LOWEST_STACK_IN_EV and np.ptp(values) < _WIDEST_SCAN_IN_KEV:
+        # Recipes also give "eV" for the axis that they want, beside a list in keV.
+        warn(f"The energies, {values.min():g} to {values.max():g}, can only be keV. Pass axis_units='keV'.")
+        axis_units = "keV"
     return to_electronvolts(values, axis_units or guess_energy_units(values, "stack"))

@@ -35,7 +35,7 @@ def spectra_among(ds: xr.Dataset, names: Iterable[str]) -> list[str]:
 
 def warn_left_out(file_name: str, names: Sequence[str], remedy: str) -> None:
     if names:
-        warn(f"{file_name} does not hold {', '.join(names)}. {remedy} A .zarr or .nc holds everything.")
+        warn(f"{file_name} does not hold {', '.join(names)}. {remedy} A .zarr store holds everything.")
 
 
 def compute_variables(ds: xr.Dataset, names: Sequence[str], destination: Destination) -> xr.Dataset:

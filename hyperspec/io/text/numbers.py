@@ -8,7 +8,7 @@ NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infin
 # As Excel writes them in any language, and as old Windows programs write NaN.
 SPREADSHEET_ERROR = re.compile(r"#(N/[ABD]|NV\b|[¡¿]?[A-Z/0]{3,12}[!?])|-?1[.,]#(QNAN|IND)0*")
 
-_MISSING = re.compile(rf"(?i:n/?a|null|none|nan|-?nan\(ind\))|-*|{SPREADSHEET_ERROR.pattern}|(?i:#n/a)")
+_MISSING = re.compile(rf"(?i:n/?a|<na>|null|none|nan|-?nan\(ind\))|-*|{SPREADSHEET_ERROR.pattern}|(?i:#n/a)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {

@@ -6,7 +6,7 @@ import io
 import os
 from collections.abc import Iterator, Sequence
 
-from hyperspec.errors import HyperspecError
+from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.io.text import cells, numbers
 from hyperspec.io.text.decoding import read_text
 
@@ -31,24 +31,27 @@ class SmallTable:
     def number_columns(self, indices: Sequence[int]) -> list[list[float | None]]:
         """These columns as numbers, with NaN for a missing cell and None for one that is no number."""
         columns = [self.column(index) for index in indices]
+        cells = [cell for column in columns for cell in column]
         try:
-            decimal = numbers.find_decimal_mark((cell for c in columns for cell in c), self.delimiter)
-        except numbers.DoubtfulMark as doubt:
-            raise self._doubtful_mark(doubt.cell) from None
-        for column in columns:
-            for cell in column:
-                # People mix marks as they type, so 0,5 elsewhere does not prove that 26.543 is 26543.
-                if numbers.may_mark_thousands(cell) and decimal not in cell:
-                    raise self._doubtful_mark(cell)
+            decimal: str | None = numbers.find_decimal_mark(cells, self.delimiter)
+        except numbers.DoubtfulMark:
+            decimal = None
+        # People mix marks as they type, so 0,5 elsewhere does not prove that 26.543 is 26543.
+        doubtful = [
+            c for c in cells if numbers.may_mark_thousands(c) and (decimal is None or decimal not in c)
+        ]
+        if doubtful:
+            self._doubt_mark(doubtful[0])
         return [list(map(_parse_alone, column)) for column in columns]
 
-    def _doubtful_mark(self, cell: str) -> HyperspecError:
+    def _doubt_mark(self, cell: str) -> None:
+        """Three decimals are usual for an angle. But where commas part the cells, one in a number is odd."""
         line = next(number for number, row in self.rows.items() if cell in row)
         whole = cell.replace(",", "").replace(".", "")
-        return HyperspecError(
-            f"{self.shown}, line {line}: the mark in {cell!r} may separate decimals or thousands. "
-            f"Write {whole} for thousands, or {cell}0 for decimals."
-        )
+        doubt = f"{self.shown}, line {line}: the mark in {cell!r} may separate decimals or thousands."
+        remedy = f"Write {whole} for thousands, or {cell}0 for decimals."
+        require(self.delimiter != ",", f"{doubt} {remedy}")
+        warn(f"{doubt} It is taken for decimals. {remedy}")
 
 
 def read_small_table(path: str | os.PathLike[str], *, comments_among_rows: bool = True) -> SmallTable:

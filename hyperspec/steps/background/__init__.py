@@ -1,1 +1,4 @@
-"""Backgrounds that are learned from a whole collection of spectra."""
+"""Backgrounds that are learned from a whole collection of spectra.
+
+Start reading at `learning`.
+"""

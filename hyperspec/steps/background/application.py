@@ -23,7 +23,7 @@ _SMOOTHING_POINTS = 3
 _OK, _TOO_FEW_POINTS, _NOT_CONVERGED = 1, 2, 3
 
 
-@step(per_spectrum=True)
+@step(per_spectrum=True, updates=("learn_background",))
 def apply_background(ds: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
     """Subtract a background that `learn_background` has learned, lazily and from any number of spectra.
 

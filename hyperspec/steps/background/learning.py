@@ -24,7 +24,7 @@ _SPECTRA_PER_COMPONENT = 2
 _MAX_UNKNOWNS = 8000  # the matrix of the component step then takes 0.5 GB
 
 
-@step(learns=True)
+@step(learns=True, updates=("apply_background",))
 def learn_background(
     ds: xr.Dataset,
     *,

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from hyperspec.errors import require
 
-Name = Annotated[str | int | float, "text"]
-"""A number will do as well, since peaks are often called by their position."""
+Name = Annotated[Any, "text", str]
+"""Anything will do and is taken as it prints, since peaks are called by their position or hkl."""
 
 AxisWindow = Annotated[tuple[float, float], "a pair of axis positions"]
 

@@ -1,1 +1,4 @@
-"""PCA, NMF and k-means, out of core."""
+"""PCA, NMF and k-means, out of core.
+
+Start reading at `source`.
+"""

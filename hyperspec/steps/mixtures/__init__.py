@@ -1,1 +1,4 @@
-"""Reference spectra fitted to each spectrum, and the composition that follows."""
+"""Reference spectra fitted to each spectrum, and the composition that follows.
+
+Start reading at `unmixing`.
+"""

@@ -25,7 +25,7 @@ _NEEDED = (
 )
 
 
-@step(per_spectrum=True, keeps_signal=True)
+@step(per_spectrum=True, keeps_signal=True, updates=("unmix",))
 def quantify_mixture(ds: xr.Dataset, calibration: xr.Dataset) -> xr.Dataset:
     """The composition of each spectrum, by classical least squares and a result of `calibrate_mixture`.
 

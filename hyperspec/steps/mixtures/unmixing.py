@@ -29,7 +29,7 @@ _OF_A_FIT = (
 )
 
 
-@step(per_spectrum=True, keeps_signal=True)
+@step(per_spectrum=True, keeps_signal=True, updates=("quantify_mixture",))
 def unmix(
     ds: xr.Dataset,
     references: References,

@@ -1,4 +1,7 @@
-"""Peak finding and peak fitting. Other subjects may call the steps that are named here."""
+"""Peak finding and peak fitting. Other subjects may call the steps that are named here.
+
+Start reading at `fitting`.
+"""
 
 from hyperspec.steps.peaks.finding import find_peaks
 from hyperspec.steps.peaks.fitting import fit_peaks

@@ -36,7 +36,10 @@ def _seeds_from_data(arguments: Mapping[str, Any]) -> bool:
 
 
 @step(
-    per_spectrum=lambda arguments: not _seeds_from_data(arguments), keeps_signal=True, learns=_seeds_from_data
+    per_spectrum=lambda arguments: not _seeds_from_data(arguments),
+    keeps_signal=True,
+    learns=_seeds_from_data,
+    updates=("quantify_states",),
 )
 @also_accepts(tol="tolerance")
 def fit_peaks(

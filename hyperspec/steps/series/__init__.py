@@ -1,1 +1,4 @@
-"""Trends through series and maps: ratios, covariance, lattice spacings and logs."""
+"""Trends through series and maps: ratios, covariance, lattice spacings and logs.
+
+Start reading at `trends`.
+"""

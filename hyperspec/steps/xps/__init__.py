@@ -1,1 +1,4 @@
-"""Composition and chemical states from XPS."""
+"""Composition and chemical states from XPS.
+
+Start reading at `composition`.
+"""

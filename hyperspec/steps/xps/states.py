@@ -32,7 +32,11 @@ class State(TypedDict, total=False):
     splitting: float
 
 
-@step(per_spectrum=True, keeps_signal=lambda arguments: arguments.get("background") == "none")
+@step(
+    per_spectrum=True,
+    keeps_signal=lambda arguments: arguments.get("background") == "none",
+    updates=("fit_peaks",),
+)
 def quantify_states(
     ds: xr.Dataset,
     states: Sequence[State],

@@ -1,1 +1,4 @@
-"""Phase fractions from diffraction."""
+"""Phase fractions from diffraction.
+
+Start reading at `phases`.
+"""

@@ -118,6 +118,8 @@ def calibrate_phases(
     repeats of the mixture. `options` are `quantity`, `end_points`, `weights` and `sigma`: use the same
     `quantity` and `end_points` for the samples. Computes when called.
     """
+    if isinstance(phases, list | tuple):  # the ratios are what is to be measured, and may be placeholders
+        phases = [{**p, "rir": 1, "rir_stderr": 0} if isinstance(p, Mapping) else p for p in phases]  # type: ignore[misc]
     given = check_arguments(calibrate_phases, "calibrate_phases", (phases, fractions), {})
     named = tables_by_name(given["phases"], "phase")
     weighed = shares.positive_factors(
@@ -132,8 +134,7 @@ def calibrate_phases(
     require("internal_standard" not in options, "A calibration takes no internal_standard. Leave it out.")
     reference = next(iter(named)) if reference is None else reference
     require(reference in named, f"reference={reference!r} is none of the phases. {suggest(reference, named)}")
-    lines: list[Phase] = [{**phase, "rir": 1, "rir_stderr": 0} for phase in phases]
-    measured = quantify_phases(as_dataset(ds), lines, **options)[["intensity", "intensity_stderr"]].compute()
+    measured = quantify_phases(as_dataset(ds), phases, **options)[["intensity", "intensity_stderr"]].compute()
     values, errors = (a.transpose(..., "phase").values.reshape(-1, len(named)) for a in measured.values())
     mean, error = values.mean(axis=0), np.sqrt((errors**2).sum(axis=0)) / len(values)
     weak = [

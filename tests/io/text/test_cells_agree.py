@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import hyperspec
-from hyperspec import HyperspecError
+from hyperspec import HyperspecError, HyperspecWarning
 from hyperspec.auto.lines import read_lines
 from hyperspec.io.containers.parsing import Unreadable, to_numbers
 from hyperspec.io.text.numbers import parse_number
@@ -59,7 +59,11 @@ def test_numbers(tmp_path, read, cells, delimiter, expected):
 
 @pytest.mark.parametrize("read", [in_spectrum, in_log, in_lines])
 @pytest.mark.parametrize(("cell", "delimiter"), [('"1,350"', ","), ("1,350", "\t"), ("1.350", ";")])
-def test_a_mark_that_may_separate_thousands_is_refused(tmp_path, read, cell, delimiter):
+def test_a_mark_that_may_separate_thousands_is_never_passed_over(tmp_path, read, cell, delimiter):
+    if read is in_lines and delimiter != ",":  # angles are typed with three decimals
+        with pytest.warns(HyperspecWarning, match=r"line 3.*decimals or thousands"):
+            assert read(tmp_path / "a.csv", ["2", cell, "3"], delimiter) == [2, 1.35, 3]
+        return
     with pytest.raises(HyperspecError, match=r"line 3.*decimals or thousands"):
         read(tmp_path / "a.csv", ["2", cell, "3"], delimiter)
 
@@ -76,8 +80,8 @@ def test_missing_cells(tmp_path, cell):
 
 def test_typed_tables_may_mix_marks_that_are_beyond_doubt(tmp_path):
     assert in_lines(tmp_path / "a.csv", ["520.7", "0,5", "1,350.5"], ";") == [520.7, 0.5, 1350.5]
-    with pytest.raises(HyperspecError, match=r"Write 26543 for thousands, or 26\.5430 for decimals"):
-        in_lines(tmp_path / "a.csv", ["0,5", "26.543"], ";")
+    with pytest.warns(HyperspecWarning, match=r"Write 26543 for thousands, or 26\.5430 for decimals"):
+        assert in_lines(tmp_path / "a.csv", ["0,5", "26.543"], ";") == [0.5, 26.543]
 
 
 @pytest.mark.parametrize(

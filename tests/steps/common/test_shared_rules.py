@@ -97,8 +97,8 @@ def test_a_step_of_ones_own_may_take_typed_tables(own_steps):
         return ds * np.prod([stage["factor"] for stage in stages])
 
     assert_allclose(amplify(BANDS, [{"factor": 2}, {"factor": 3, "note": None}]).signal, 6 * BANDS)
-    with pytest.raises(HyperspecError, match="the gain stage at place 1 needs the key 'factor'"):
-        amplify(BANDS, [{"note": "x"}])
+    with pytest.warns(HyperspecWarning, match="the gain stage at place 1 has the unknown key 'unit'"):
+        assert_allclose(amplify(BANDS, [{"factor": 2, "unit": "dB"}]).signal, 2 * BANDS)
 
 
 NAMING = {
@@ -217,3 +217,22 @@ def test_arguments_without_effect_give_a_warning():
 def test_a_call_and_its_history_have_the_same_traits(i0, per_spectrum):
     entry = hyperspec.history(spectra().hs.absorbance(i0=i0))[-1]
     assert traits_of(entry).per_spectrum == traits_of({**entry, "i0": i0}).per_spectrum == per_spectrum
+
+
+def test_a_peak_is_called_as_its_name_prints():
+    x = np.linspace(0, 10, 80)
+    ds = xr.DataArray(sum(np.exp(-((x - c) ** 2) * 4) for c in (2, 5, 8)), {"q": x})
+    names = [2.0, np.float32(5.1), (1, 0, 4)]
+    peaks = [{"name": name, "center": (c - 1, c + 1)} for name, c in zip(names, (2, 5, 8), strict=True)]
+    peaks[1]["hwhm"] = {"tie": 2.0}
+    assert ds.hs.fit_peaks(peaks).peak.values.tolist() == ["2.0", "5.1", "(1, 0, 4)"]
+
+
+def test_a_step_of_ones_own_may_narrow_the_mask(own_steps, recwarn):
+    @hyperspec.step
+    def first_only(ds):
+        return ds.assign(valid=ds.valid.copy(data=[True, False]).drop_attrs())
+
+    ds = xr.DataArray(np.ones((2, 5)), {"q": np.arange(5.0)}, ("x", "q")).hs.mask_valid(2, (0, 2))
+    assert first_only(ds).valid.values.tolist() == [True, False]
+    assert not recwarn.list
