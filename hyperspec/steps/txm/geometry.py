@@ -8,6 +8,7 @@ import xarray as xr
 
 from hyperspec.engine import Output, map_frames
 from hyperspec.errors import require
+from hyperspec.kernels.alignment.resampling import move_back
 from hyperspec.model import (
     FRAME_DIMS,
     axis_units,
@@ -74,7 +75,8 @@ def correct_magnification(
 ) -> xr.Dataset:
     """Bring each frame to the magnification of the `reference` frame, bilinearly. Run it before `align`.
 
-    What comes from outside is NaN. Adds `magnification`, relative to the reference frame.
+    It is for a magnification that is known: `align` finds one that is linear in the energy by itself. What
+    comes from outside is NaN. Adds `magnification`, relative to the reference frame.
 
     Parameters
     ----------
@@ -112,15 +114,5 @@ def correct_magnification(
 
 
 def _resized(frames: np.ndarray, scales: np.ndarray, center: tuple[float, float]) -> np.ndarray:
-    out = np.empty_like(frames)
-    for frame, scale, result in zip(frames, scales, out, strict=True):
-        result[:] = _stretched(_stretched(frame, 0, scale, center[0]), 1, scale, center[1])
-    return out
-
-
-def _stretched(frame: np.ndarray, axis: int, scale: float, center: float) -> np.ndarray:
-    size = frame.shape[axis]
-    source = (center + (np.arange(size) - center) * scale).round(9)
-    lower, upper = (np.take(frame, end(source).astype(int), axis, mode="clip") for end in (np.floor, np.ceil))
-    share = np.where((source >= 0) & (source <= size - 1), source % 1, np.nan).astype(frame.dtype)
-    return lower + np.expand_dims(share, 1 - axis) * (upper - lower)
+    off_middle = np.array(center) - (np.array(frames.shape[1:]) - 1) / 2
+    return move_back(frames, np.outer(1 - scales, off_middle), scales)

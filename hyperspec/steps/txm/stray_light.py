@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import warnings
 
 import numpy as np
 import xarray as xr
@@ -93,7 +94,8 @@ def _calibrate(
     binned, aligned = _bin_stacks(ds, chosen, series), False
     misfit = _worst_misfit(binned, peak, min(thin))
     if misfit > _GOOD_MISFIT and "shift_y" not in ds:
-        with contextlib.suppress(HyperspecError):  # frames too small to align
+        with contextlib.suppress(HyperspecError), warnings.catch_warnings():  # frames too small to align
+            warnings.filterwarnings("ignore", "align:")  # the trial counts only if it fits better
             steady = _bin_stacks(align(ds), chosen, series)
             if aligned := _worst_misfit(steady, peak, min(thin)) < 0.9 * misfit:
                 binned = steady

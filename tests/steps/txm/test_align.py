@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scipy import ndimage
 
-from hyperspec import HyperspecError
+from hyperspec import HyperspecError, HyperspecWarning
 from hyperspec.simulate import txm_stack
 
 
@@ -42,7 +42,8 @@ def test_a_blank_frame_is_flagged_and_takes_its_neighbours_shift(stack, blank):
     ds, truth = stack
     ds = ds.copy(deep=True)
     ds.signal.values[8] = np.random.default_rng(1).normal(0, 1, (160, 200)) if blank == "noise" else blank
-    out = ds.hs.align()
+    with pytest.warns(HyperspecWarning, match=r"1 of 24 frames could not be matched.*energy index 8\)"):
+        out = ds.hs.align()
     assert out.align_score[8] < 0.1
     assert np.flatnonzero(out.align_status != 1).tolist() == [8]
     assert out.shift_x.values[8] == pytest.approx(out.shift_x.values[[7, 9]].mean(), abs=1e-3)
