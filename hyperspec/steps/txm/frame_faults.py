@@ -98,13 +98,12 @@ def _excess(level: np.ndarray, contrast: np.ndarray, least: float) -> np.ndarray
     for run in _runs(suspect):
         found, error = _against_flanks(beam, contrast, run, _nearest(trusted, run[0], _FLANK), noise, 1)
         error = np.hypot(error, slope_error * np.ptp(absorbed[max(run[0] - 1, 0) : run[-1] + 2]))
-        significant = _SIGNIFICANT
-        if not tells_apart:
-            # In a film of even thickness, only its sloping sides tell a white line from dim frames.
-            if np.abs(found).min() < _EVEN_RUN * np.abs(found).max():
-                continue
-            if run.size > 1 or beam.argmax() in run or beam.argmin() in run:
-                significant = _BEYOND_A_PEAK
+        # In a film of even thickness, only its sloping sides tell a white line from dim frames.
+        if not tells_apart and np.abs(found).min() < _EVEN_RUN * np.abs(found).max():
+            continue
+        is_extreme = beam.argmax() in run or beam.argmin() in run
+        like_a_peak = run.size > 1 or (is_extreme and not tells_apart)
+        significant = _BEYOND_A_PEAK if like_a_peak else _SIGNIFICANT
         excess[run] = np.where(np.abs(found) > np.maximum(least, significant * error), found, 0)
     return excess
 
@@ -174,7 +173,7 @@ def _against_flanks(
 
 def _smeared(measures: np.ndarray) -> np.ndarray:
     """Frames with less fine detail than those on both sides. A slow loss of focus is no fault."""
-    fine, error = measures["fine"], measures["fine_error"]
+    fine, error, contrast = measures["fine"], measures["fine_error"], measures["contrast"]
     with np.errstate(all="ignore"):
         sharpness = fine / measures["coarse"]
         usual, usual_sharpness = _weaker_side(fine), _weaker_side(sharpness)
@@ -182,9 +181,10 @@ def _smeared(measures: np.ndarray) -> np.ndarray:
         lost = (fine < _LESS_DETAIL * usual) & (usual - fine > _SIGNIFICANT * error)
         # Stripes of the beam come and go, so the loss must also pass what sound frames differ by.
         clear = usual_sharpness - sharpness > _SIGNIFICANT * _scatter_nearby(sharpness)
-        # Between two peaks another phase may show, but then the coarse detail fades far more.
-        allowed = np.minimum(_SMEARED, np.sqrt(measures["coarse"] / _weaker_side(measures["coarse"])))
-        blurred = lost & clear & (sharpness < allowed * usual_sharpness)
+        # Between two peaks another phase may show, but then the contrast fades too, which smearing keeps.
+        allowed = np.minimum(_SMEARED, (contrast / _weaker_side(contrast))[:, None] ** 2)
+        at_most = (fine + _SIGNIFICANT / 2 * error) / np.abs(measures["coarse"])
+        blurred = lost & clear & (at_most < allowed * usual_sharpness)
     return np.where(blurred.any(axis=1), SMEARED, OK)
 
 
