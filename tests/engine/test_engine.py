@@ -116,6 +116,7 @@ def test_a_store_carries_its_provenance(cube, tmp_path):
     hyperspec.save(hyperspec.open_dataset(tmp_path / "in.zarr").hs.ratio_map(1, 2), tmp_path / "out.zarr")
     out = xr.open_zarr(tmp_path / "out.zarr")
     step = {"use": "ratio_map", "numerator": 1, "denominator": 2, "pre_edge": None, "name": "ratio"}
+    step["errors"] = False
     assert json.loads(out.attrs["hyperspec_recipe"])["step"] == [step]
     assert len(json.loads(out.attrs["hyperspec_input"])["fingerprint"]) == 64
     assert json.loads(out.attrs["hyperspec_versions"])["numpy"] == np.__version__

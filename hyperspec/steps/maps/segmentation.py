@@ -8,10 +8,9 @@ from hyperspec.model import FRAME_DIMS, Window, require_frames, units_of, with_l
 from hyperspec.steps.arguments import also_accepts
 from hyperspec.steps.common.images import compute_small, named_map
 from hyperspec.steps.maps.bands import band
+from hyperspec.steps.maps.image_background import default_threshold, level_background
 from hyperspec.steps.registry import step
 from hyperspec.store import learned, settle
-
-_THRESHOLD_SHARE = 0.1  # of the way from the background to the thickest part
 
 
 @step(keeps_signal=True, learns=True)
@@ -38,7 +37,8 @@ def find_particles(
         The energy or window where the particles absorb, or the name of a map.
     threshold
         Particles lie above it. Raising it moves the surface inward. The default is a tenth of the way from
-        the background to the thickest part, and at least 4 times the background's noise.
+        the background to the thickest part, and at least 4 times the background's noise. A tilted or
+        bent background is then levelled first.
     min_pixels
         Smaller specks are no particles, and smaller holes are filled.
     neck
@@ -65,8 +65,10 @@ def find_particles(
         data=learned("find_particles", lambda: compute_small(bare, "finding particles"))["image"].values
     )
     frames, stacks = image.values.reshape(-1, *image.shape[-2:]), image.dims[:-2]
+    if threshold is None:
+        frames = np.array([level_background(frame) for frame in frames])
     level = (
-        float(np.median([_default_threshold(frame) for frame in frames])) if threshold is None else threshold
+        float(np.median([default_threshold(frame) for frame in frames])) if threshold is None else threshold
     )
     spacing, units = pixel_size(ds)
     found = [_segment(frame, level, min_pixels, neck, spacing) for frame in frames]
@@ -111,16 +113,6 @@ def pixel_size(ds: xr.Dataset) -> tuple[tuple[float, float], str]:
     )
     units = units_of(ds["x"])
     return (float(steps[0].mean()), float(steps[1].mean())), "pixel" if units == "1" else units
-
-
-def _default_threshold(image: np.ndarray) -> float:
-    values = image[np.isfinite(image)]
-    require(values.size > 1, "the image to find particles in is all NaN. Change at.")
-    low, high = np.quantile(values, [0.05, 1 - min(10 / values.size, 0.01)])
-    steps = np.abs(np.diff(image))
-    noise = 1.05 * np.nanmedian(steps)
-    background = np.median(values[values <= low + 4 * noise])
-    return float(background + max(_THRESHOLD_SHARE * (high - background), 4 * noise))
 
 
 def _segment(

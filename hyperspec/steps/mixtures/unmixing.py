@@ -2,7 +2,8 @@
 
 import functools
 from collections import Counter
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -11,9 +12,18 @@ from hyperspec.engine import Output, map_spectra
 from hyperspec.errors import require, warn
 from hyperspec.kernels import nonnegative
 from hyperspec.kernels.nonnegative import Response
-from hyperspec.model import axis_values, flag_attrs, signal_of, spectral_dim, units_of
+from hyperspec.model import (
+    axis_units,
+    axis_values,
+    flag_attrs,
+    signal_of,
+    spectral_dim,
+    units_of,
+    with_labels,
+)
 from hyperspec.steps.common.masks import valid_masks
 from hyperspec.steps.mixtures.design import Design, Fit, checked_design, plain_response, polynomials
+from hyperspec.steps.mixtures.offsets import fit_offset, shifted_library, warn_of_offset
 from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis, listed
 from hyperspec.steps.registry import drop_results, step
 
@@ -25,11 +35,21 @@ NO_POLYNOMIAL = -1  # a file cannot hold None
 _OF_A_FIT = (
     *("weight", "weight_stderr", "share", "share_stderr", "residual", "unmix_status", "pls_status"),
     *("fraction", "fraction_stderr", "detected", "missing_compound", "misfit", "unmix_residual"),
+    *("unmix_offset", "unmix_offset_stderr"),
     *("reference", "nuisance_spectrum", NUISANCE, "component", "model", "fit_background", "fit_residual"),
 )
 
 
-@step(per_spectrum=True, keeps_signal=True, updates=("quantify_mixture",))
+def _fits_offset(arguments: Mapping[str, Any]) -> bool:
+    return arguments.get("energy_offset") == "fit"
+
+
+@step(
+    per_spectrum=lambda arguments: not _fits_offset(arguments),
+    keeps_signal=True,
+    learns=_fits_offset,
+    updates=("quantify_mixture",),
+)
 def unmix(
     ds: xr.Dataset,
     references: References,
@@ -37,6 +57,7 @@ def unmix(
     nuisance: References | None = None,
     *,
     sum_to_one: bool = False,
+    energy_offset: float | Literal["fit"] | None = None,
 ) -> xr.Dataset:
     """Fit each spectrum as a sum of reference spectra with weights that are not negative.
 
@@ -59,9 +80,28 @@ def unmix(
         Spectra, such as a solvent's, that are fitted with any sign and not reported. Given like `references`.
     sum_to_one
         Find the best fit among weights that sum to one. This suits normalised spectra only.
+    energy_offset
+        How much higher on its axis the data has a feature than the references do, which are moved by as much.
+        "fit" finds it from the mean of the valid spectra, at once. Either adds `unmix_offset`. Without it, an
+        offset on an `energy` axis that changes the shares gives a warning.
     """
     library, others = library_on_axis(ds, references, "references"), library_on_axis(ds, nuisance, NUISANCE)
-    design = checked_design(axis_values(ds), library, background_degree, others, sum_to_one)
+    axis, offsets = axis_values(ds), {}
+    design = checked_design(axis, library, background_degree, others, sum_to_one)
+    if energy_offset is not None:
+        offset, error = fit_offset(ds, design) if energy_offset == "fit" else (float(energy_offset), 0.0)
+        require(
+            abs(offset) < np.ptp(axis) / 2, f"energy_offset={offset:g} moves the references off the axis."
+        )
+        library, others = (shifted_library(spectra, axis, offset) for spectra in (library, others))
+        design = checked_design(axis, library, background_degree, others, sum_to_one)
+        text = "Offset of the data from the references"
+        offsets = {
+            "unmix_offset": with_labels(xr.DataArray(offset), axis_units(ds), text),
+            "unmix_offset_stderr": with_labels(
+                xr.DataArray(error), axis_units(ds), f"{text}, standard error"
+            ),
+        }
     units = units_of(signal_of(ds))
     weight_units = (
         "1" if library.units == units else units if library.units == "1" else f"({units})/({library.units})"
@@ -72,8 +112,10 @@ def unmix(
         "residual": Output(long_name="Root mean square residual"),
         "unmix_status": STATUS,
     }
-    fitted = map_fit(functools.partial(_unmix_block, design=design), ds, library.names, outputs)
-    return with_model(ds, library, background_degree, others).assign(fitted)
+    watch_offset = energy_offset is None and spectral_dim(ds) == "energy"
+    fit_block = functools.partial(_unmix_block, design=design, watch_offset=watch_offset)
+    fitted = map_fit(fit_block, ds, library.names, outputs)
+    return with_model(ds, library, background_degree, others).assign(fitted | offsets)
 
 
 @step(per_spectrum=True, keeps_signal=True)
@@ -189,8 +231,12 @@ def labels(names: list[Any]) -> np.ndarray:
     return np.array(names)
 
 
-def _unmix_block(spectra: np.ndarray, valid: np.ndarray | None = None, *, design: Design) -> tuple[Any, ...]:
+def _unmix_block(
+    spectra: np.ndarray, valid: np.ndarray | None = None, *, design: Design, watch_offset: bool
+) -> tuple[Any, ...]:
     compounds, quality, status = masked_fit(design, plain_response(len(design.references)), spectra, valid)
+    if watch_offset:
+        warn_of_offset(spectra, status == nonnegative.OK, design)
     return (*compounds, quality[nonnegative.RESIDUAL], status)
 
 

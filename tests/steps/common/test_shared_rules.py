@@ -44,6 +44,7 @@ def renamed_arguments(case):
 
 
 @cases(renamed_arguments)
+@pytest.mark.filterwarnings("ignore:normalize_edge. .* could not be normalised")  # a tiny stack
 def test_a_second_name_works_in_a_recipe_whose_history_reruns(case):
     ds, aliases = case.make(), renamed_arguments(case)
     entry = {"use": case.step, **{aliases.get(key, key): value for key, value in case.arguments.items()}}
