@@ -4,6 +4,7 @@ from . import auto as auto
 from . import io as io
 from . import simulate as simulate
 from . import viz as viz
+from .auto.stacks.suggestion import suggest_recipe as suggest_recipe
 from .engine import Output as Output
 from .errors import HyperspecError as HyperspecError
 from .errors import HyperspecWarning as HyperspecWarning
@@ -30,6 +31,7 @@ from .steps.decomposition.factors import nmf as nmf
 from .steps.edges.edge_maps import edge_energy as edge_energy
 from .steps.edges.edge_maps import mask_edge_jump as mask_edge_jump
 from .steps.edges.edge_maps import white_line as white_line
+from .steps.edges.edge_names import find_edge as find_edge
 from .steps.edges.energy_offset import calibrate_energy as calibrate_energy
 from .steps.edges.normalization import normalize_edge as normalize_edge
 from .steps.maps.bands import band_image as band_image

@@ -45,12 +45,20 @@ def command(
     settings: tuple[str, ...],
     overwrite: bool,
 ) -> None:
-    """Find and fit the peaks of every XRD, XPS, Raman and IR file in a folder.
+    """Find and fit the peaks of every XRD, XPS, Raman and IR file in a folder, or map a stack.
 
     Writes results, a plot and an editable recipe for each, and a summary. The exit status is 1 if a file
     failed, or if none was analysed.
+
+    Given an X-ray microscope stack, it writes the recipe that suits it, the result and a report.
     """
     from hyperspec.auto import analyze_folder
+    from hyperspec.cli.stacks import analyze_stack, is_stack
+
+    is_for_spectra = techniques or lines or ir_signal
+    if not is_for_spectra and is_stack(folder, options.input_options(settings)):
+        analyze_stack(folder, options.input_options(settings), output, overwrite)
+        return
 
     pairs = [text.rpartition("=") for text in techniques]
     require(

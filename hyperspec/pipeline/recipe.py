@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import glob
 import os
+import textwrap
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -30,6 +31,8 @@ class Recipe:
     steps: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     input: dict[str, Any] = dataclasses.field(default_factory=dict)
     keep: list[str] | None = None
+    reasons: list[str] = dataclasses.field(default_factory=list, compare=False, repr=False)
+    """Why each step was chosen, if a program chose them. `to_toml` writes these as comments."""
 
     @classmethod
     def from_toml(cls, content: str | bytes, name: object = "The recipe") -> "Recipe":
@@ -71,9 +74,13 @@ class Recipe:
         import tomli_w
 
         parts = [tomli_w.dumps({"input": _without_none(self.input)})] if self.input else []
-        for entry in self.steps:
+        reasons = self.reasons if len(self.reasons) == len(self.steps) else [""] * len(self.steps)
+        for entry, reason in zip(self.steps, reasons, strict=True):
+            comment = "".join(f"# {line}\n" for line in textwrap.wrap(reason, 100))
             # Dumped under its own key first, so that nested tables get headers of the form [step.x].
-            parts.append(tomli_w.dumps({"step": _without_none(entry)}).replace("[step]", "[[step]]", 1))
+            parts.append(
+                comment + tomli_w.dumps({"step": _without_none(entry)}).replace("[step]", "[[step]]", 1)
+            )
         if self.keep is not None:
             parts.append(tomli_w.dumps({"output": {"keep": self.keep}}))
         return "\n".join(parts)

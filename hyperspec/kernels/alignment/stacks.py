@@ -48,7 +48,7 @@ def measure_frames(
         if (stack := fitted[int(owners[index])]) is None:
             continue
         row, thumbnail = found[index], np.ascontiguousarray(thumbnails[index])
-        expected = stack.expected_pose(frames[index], positions[index])
+        expected = stack.expected_pose(float(frames[index]), float(positions[index]))
         row["scale"] = expected.scale
         if not thumbnail[1].any():
             continue

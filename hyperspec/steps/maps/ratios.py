@@ -36,6 +36,8 @@ def mask_valid(
     limits: tuple[float, float] | None = None,
     *,
     max_error: float | None = None,
+    pre_edge: Window | None = None,
+    min_rise: float | None = None,
 ) -> xr.Dataset:
     """Add `valid`: true where the absorbance is high enough to be sample and low enough to be trusted.
 
@@ -49,19 +51,32 @@ def mask_valid(
         The largest tolerated standard error of that absorbance, as a share of it, such as 0.05. The limits
         then follow from the stack's own noise: a thin pixel absorbs too little, and a thick one passes too
         little light. With `limits` as well, a pixel must pass both.
+    pre_edge, min_rise
+        With a window below the edge, `max_error` judges the rise from there to `at`, which only the element
+        causes. `min_rise` is then the least such rise. `limits` still judge the whole absorbance.
     """
     require(
-        limits is not None or max_error is not None,
+        limits is not None or max_error is not None or min_rise is not None,
         "give limits, the lowest and highest valid absorbance, or max_error, the largest relative error.",
     )
     level = window_image(ds, at, "at").astype(float_dtype(signal_of(ds).dtype))
+    require(min_rise is None or pre_edge is not None, "min_rise needs pre_edge, the window to rise from.")
+    require(
+        pre_edge is None or min_rise is not None or max_error is not None,
+        "pre_edge is for min_rise or max_error. Give one of them, or leave it out.",
+    )
+    rise = level if pre_edge is None else level - window_image(ds, pre_edge, "pre_edge")
     tests, wanted = [], []
+    if min_rise is not None:
+        tests.append(rise >= min_rise)
+        wanted.append(f"that rises by {min_rise:g}")
     if limits is not None:
         tests.append((level >= min(limits)) & (level <= max(limits)))
         wanted.append(f"of {min(limits):g} to {max(limits):g}")
     if max_error is not None:
         require(0 < max_error < 1, f"max_error is a share of the absorbance, from 0 to 1, not {max_error:g}.")
-        tests.append(_error_of(ds, [at], _level_response) < max_error * level)
+        windows = [at] if pre_edge is None else [at, pre_edge]
+        tests.append(_error_of(ds, windows, _level_response) < max_error * rise)
         wanted.append(f"with a relative error below {max_error:g}")
     valid = warn_if_empty(
         functools.reduce(operator.and_, tests),
@@ -142,7 +157,9 @@ def _mean_weights(spectra: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 def _level_response(spectra: np.ndarray, members: np.ndarray) -> list[Response]:
-    return [Response(_mean_weights(spectra, members)[0])]
+    """Of the first window's mean, less that of the second if there is one."""
+    weights = _mean_weights(spectra, members)
+    return [Response(weights[0] - weights[1:].sum(axis=0))]
 
 
 def _ratio_response(spectra: np.ndarray, members: np.ndarray) -> list[Response]:

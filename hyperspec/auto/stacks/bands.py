@@ -1,0 +1,87 @@
+"""The two bands whose ratio best shows how the spectra of a stack differ."""
+
+import dataclasses
+
+import numpy as np
+
+_APART = 3  # pixels, at which two spectra share their chemistry but no longer their noise
+_WIDTHS = (2, 3, 5, 8, 13)  # points; a single frame may turn out blank
+_WEAKEST_BAND = 0.2  # of the strongest: a weaker one hangs on the pre-edge
+_CLEAR_CHANGE = 4.0  # times what noise gives
+_LEAST_CHANGE = 0.004  # radians RMS; misalignment and stray light change a ratio by as much
+_FEWEST_PAIRS = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Bands:
+    """`spread` is how far the chemistry changes their arctan ratio, RMS in radians, or 0 if it is uniform."""
+
+    lower: slice
+    upper: slice
+    spread: float
+
+
+def choose_bands(net: np.ndarray, valid: np.ndarray, within: slice, pre_points: int) -> Bands:
+    """`net` is (energy, y, x) above the pre-edge. The bands lie `within` these points."""
+    used = net[within].astype(np.float64)
+    mean = np.nanmean(used[:, valid], axis=1)
+    change, noise, is_clear = _main_change(used, valid, mean)
+    starts, stops = _candidate_bands(mean)
+
+    def band_means(values: np.ndarray) -> np.ndarray:
+        sums = np.concatenate([[0], np.cumsum(values)])
+        return (sums[stops] - sums[starts]) / (stops - starts)
+
+    level = band_means(mean)
+    relative, variance = band_means(change) / level, band_means(noise) / (stops - starts) / level**2
+    shared = np.median(noise) / pre_points * np.subtract.outer(1 / level, 1 / level) ** 2
+    contrast = np.abs(np.subtract.outer(relative, relative)) if is_clear else 1.0
+    merit = contrast / np.sqrt(np.add.outer(variance, variance) + shared + 1e-300)
+    merit[np.greater.outer(stops, starts)] = -1  # the first band must end before the second begins
+    lower, upper = np.unravel_index(merit.argmax(), merit.shape)
+    per_change = level[lower] * level[upper] / (level[lower] ** 2 + level[upper] ** 2)
+    spread = float(abs(relative[upper] - relative[lower]) * per_change)
+    found = [slice(within.start + int(starts[k]), within.start + int(stops[k])) for k in (lower, upper)]
+    return Bands(found[0], found[1], spread if is_clear and spread > _LEAST_CHANGE else 0.0)
+
+
+def _main_change(net: np.ndarray, valid: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """A spectrum's change along the main component, each frame's noise, and whether the change is clear."""
+    valid = valid & np.isfinite(net).all(axis=0)
+    net = np.where(valid, net, 0)
+    left = net - mean[:, None, None] * np.tensordot(mean, net, 1) / (mean @ mean)
+    first, second = (
+        np.hstack(
+            [rows[:, valid[_APART:] & valid[:-_APART]], columns[:, valid[:, _APART:] & valid[:, :-_APART]]]
+        )
+        for rows, columns in (
+            (left[:, _APART:], left[..., _APART:]),
+            (left[:, :-_APART], left[..., :-_APART]),
+        )
+    )
+    if first.shape[1] < _FEWEST_PAIRS:  # specks, whose own noise then has to pass for a change
+        first = second = left[:, valid]
+    noise = np.maximum(np.mean((first - second) ** 2, axis=1) / 2, 1e-12 * mean.max() ** 2)
+    if first is second:
+        noise[:] = np.median(np.mean(first**2, axis=1)) + 1e-12 * mean.max() ** 2
+    # Products of neighbours hold no noise on average. Chance makes negative eigenvalues as large as positive.
+    products = first @ second.T / first.shape[1]
+    values, vectors = np.linalg.eigh(products + products.T)
+    change = vectors[:, -1] * np.sqrt(max(values[-1], 0) / 2)
+    return change, noise, bool(values[-1] > _CLEAR_CHANGE * abs(values[0]))
+
+
+def _candidate_bands(mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and stops of runs of points that all absorb well."""
+    coarse = mean.size // 150 + 1  # bounds the number of pairs
+    is_strong = mean > _WEAKEST_BAND * mean.max()
+    widths = [coarse * width for width in _WIDTHS if width <= max(is_strong.sum() // 3, 2)]
+    widths = [1, *widths] if is_strong.sum() < 12 else widths
+    bands = [
+        (start, start + width)
+        for width in widths
+        for start in range(0, mean.size - width + 1, coarse)
+        if is_strong[start : start + width].all()
+    ]
+    starts, stops = np.array(bands).T
+    return starts, stops
