@@ -7,7 +7,7 @@ demo: .venv/.has-core
 	$(BIN)/hyperspec demo --overwrite
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # The tests of what we patch in Numba and Panel, on the oldest releases that pyproject.toml allows.
 OLDEST := numba==0.61.0 llvmlite==0.44.0 numpy==2.1.3 panel==1.9.4

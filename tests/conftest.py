@@ -40,6 +40,11 @@ def no_real_storage():
         yield
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the tests that compile every kernel afresh, so that no core idles at the end."""
+    items.sort(key=lambda item: not item.path.name.endswith("_bounds.py"))
+
+
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if os.environ.get("HYPERSPEC_NO_SKIPS") and reporter and reporter.stats.get("skipped"):

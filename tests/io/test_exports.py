@@ -291,6 +291,7 @@ def test_the_export_command(fit, tmp_path):
 def test_a_residual_with_two_names_is_exported_once(tmp_path):
     x = np.linspace(0, 10, 50)
     ds = xr.DataArray(np.exp(-((x - 5) ** 2)), {"q": x}).hs.fit_peaks([{"center": (4, 6)}]).hs.peak_model()
-    hyperspec.save(ds, tmp_path / "fit.csv")
+    with pytest.warns(HyperspecWarning, match="does not hold height"):
+        hyperspec.save(ds, tmp_path / "fit.csv")
     headings = (tmp_path / "fit.csv").read_text("utf-8-sig").splitlines()[0]
     assert headings.count("residual") == 1

@@ -1,5 +1,6 @@
 """Rules for all steps: second names, tables, names of results, replaced results, masks and windows."""
 
+import warnings
 from typing import Required, TypedDict
 
 import numpy as np
@@ -44,8 +45,8 @@ def renamed_arguments(case):
 
 
 @cases(renamed_arguments)
-@pytest.mark.filterwarnings("ignore:normalize_edge. .* could not be normalised")  # a tiny stack
 def test_a_second_name_works_in_a_recipe_whose_history_reruns(case):
+    warnings.filterwarnings("ignore", "normalize_edge: ")  # a tiny, noisy stack
     ds, aliases = case.make(), renamed_arguments(case)
     entry = {"use": case.step, **{aliases.get(key, key): value for key, value in case.arguments.items()}}
     result = Recipe.from_toml(Recipe([entry]).to_toml()).apply(ds)
