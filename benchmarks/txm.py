@@ -42,7 +42,7 @@ def timed(arguments, output):
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
-def report(folder, repeats, longer):
+def report(folder, repeats, longer, suggested):
     job = ["-m", "hyperspec", "run", HERE / "txm.toml"]
     source, output = folder / "raw.zarr", folder / "out.zarr"
     commands = {name: [HERE / "txm_peers.py", name, source] for name in ("usual", "bare")}
@@ -54,6 +54,13 @@ def report(folder, repeats, longer):
         print(f"{name:10} {seconds[name]:6.2f} s {max(run[name][1] for run in runs):5.2f} GB")
     print(f"{seconds['usual'] / seconds['hyperspec']:.2f} times as fast as the usual script")
     print(f"{seconds['hyperspec'] / seconds['bare']:.2f} times as long as bare I/O")
+    if suggested:
+        recipe = folder / "suggested.toml"
+        recipe.unlink(missing_ok=True)
+        result = timed(["-m", "hyperspec", "init", "txm", source, "-o"], recipe)
+        print("suggesting a recipe: {:.1f} s {:.2f} GB".format(*result))
+        result = timed(["-m", "hyperspec", "run", recipe, source, "-o"], folder / "suggested.zarr")
+        print("running it: {:.1f} s {:.2f} GB".format(*result))
     if longer:
         result = timed([*job, folder / "longer.zarr", "-o"], folder / "longer-out.zarr")
         print("1500 frames: {:.1f} s {:.2f} GB".format(*result))
@@ -71,6 +78,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--longer", action="store_true", help="also run 1500 frames (12 GB of disk)")
+    parser.add_argument("--suggested", action="store_true", help="also suggest a recipe, and run it")
     parser.add_argument("--folder", type=Path, help="keep the input here, and reuse it")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
@@ -79,4 +87,4 @@ if __name__ == "__main__":
             writer = Process(target=write_input, args=(folder, options.longer))
             writer.start()
             writer.join()
-        report(folder, options.repeats, options.longer)
+        report(folder, options.repeats, options.longer, options.suggested)

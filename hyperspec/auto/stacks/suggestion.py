@@ -13,7 +13,7 @@ from hyperspec.auto.stacks import beam
 from hyperspec.auto.stacks.bands import choose_bands
 from hyperspec.auto.stacks.beam import Choice
 from hyperspec.auto.stacks.windows import HARD_FROM, EdgeWindows, as_window, choose_windows
-from hyperspec.engine import compute
+from hyperspec.engine.progress import compute, reporting_to
 from hyperspec.errors import HyperspecError, HyperspecWarning, require, warn
 from hyperspec.kernels.noise_learning import LEAST_FRAMES
 from hyperspec.model import FRAME_DIMS, as_dataset, axis_values, require_frames, signal_of
@@ -107,8 +107,8 @@ def suggest_recipe(ds: xr.Dataset | xr.DataArray, *, i0: Any = None, edge: str |
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """What the small copy gives to warn of, the run will find too."""
-    with warnings.catch_warnings(action="ignore", category=HyperspecWarning):
+    """What the small copy gives to warn of, the run will find too. Its steps are too short for a bar."""
+    with warnings.catch_warnings(action="ignore", category=HyperspecWarning), reporting_to(lambda *_: None):
         yield
 
 
