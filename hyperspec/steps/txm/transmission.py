@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.engine import Output, map_arrays
-from hyperspec.errors import require
+from hyperspec.errors import require, warn
 from hyperspec.kernels.frames import corrected_transmission, scale_logarithm
 from hyperspec.model import FRAME_DIMS, float_dtype, require_frames, signal_of, spectral_dim
 from hyperspec.steps.common.regions import Ranges, region_mask
@@ -81,6 +81,11 @@ def absorbance(
     number = math.e if base == "e" else float(base)
     require(1 < number < math.inf, f"base must be above 1, or 'e', not {base}.")
     require(quantity != "absorbance", "the signal is absorbance already. Leave this step out.")
+    if quantity == "fluorescence":
+        warn(
+            "absorbance: the signal is fluorescence, which rises with absorption, so its edge comes out "
+            "upside down. Leave this step out. If the beam was transmitted, open it with quantity='counts'."
+        )
     operands = {"dark": incident.on_signal(ds, "dark")} if "dark" in ds and quantity != "transmission" else {}
     require(
         flat_components is None or (i0 is None and quantity != "transmission" and "flat" in ds),

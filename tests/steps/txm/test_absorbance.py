@@ -114,3 +114,11 @@ def test_bad_arguments(arguments, message):
 def test_absorbance_is_never_taken_twice():
     with pytest.raises(HyperspecError, match="already"):
         scan()[0].hs.absorbance(i0="auto").hs.absorbance(i0="auto")
+
+
+def test_fluorescence_is_not_taken_for_a_transmitted_beam_unnoticed():
+    energy = {"energy": [700.0, 710.0]}
+    signal = xr.DataArray([10.0, 100.0], energy, attrs={"quantity": "fluorescence"})
+    with pytest.warns(hyperspec.HyperspecWarning, match="is fluorescence.*quantity='counts'"):
+        result = signal.hs.absorbance(i0=xr.DataArray([1000.0, 1000.0], energy))
+    np.testing.assert_allclose(result.signal, [2, 1])
