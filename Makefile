@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/.has-core
 	$(BIN)/hyperspec demo --overwrite
 
+# Many tests start a process, and each would compile the source anew where Python writes no bytecode.
 test: .venv/.has-test
+	$(BIN)/python -m compileall -q hyperspec
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # The tests of what we patch in Numba and Panel, on the oldest releases that pyproject.toml allows.
