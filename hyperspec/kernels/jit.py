@@ -1,7 +1,7 @@
 """The one place that says how kernels are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numba
 from llvmlite.binding import Linkage
@@ -15,7 +15,7 @@ _REORDERED = {"reassoc", "contract", "nsz"}
 
 def kernel(function: F) -> F:
     """Serial, without the GIL, and with IEEE arithmetic in the order written. Division by zero gives inf."""
-    return _compiled(function)
+    return _compiled(function, fastmath=False)  # left unset, it would be that of the first caller
 
 
 def vector_kernel(function: F) -> F:
@@ -30,6 +30,7 @@ def inner_kernel(function: F) -> F:
     array either, not even a view: the caller would free memory that it does not own.
     """
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options["pipeline_class"] = _OwnHelpers
     return cast(F, numba.njit(function, fastmath=_REORDERED, error_model="numpy", **options))
 
 
@@ -38,7 +39,22 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(function, inline="always", error_model="numpy"))
 
 
-class _SelfContained(Compiler):
+class _OwnHelpers(Compiler):
+    """Keeps Numba's compiled helpers, such as the one for `x**2`, apart for each kind of kernel.
+
+    Left alone, a helper has the arithmetic of whichever function needed it first. The last digits of a
+    result then depend on what the process had compiled before.
+    """
+
+    _helpers: ClassVar[dict[tuple[bool, bool], dict[Any, Any]]] = {}
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        kind = bool(self.state.flags.fastmath), self.state.flags.nrt
+        self.state.targetctx.cached_internal_func = self._helpers.setdefault(kind, {})
+
+
+class _SelfContained(_OwnHelpers):
     """Gives a kernel private copies of the functions that it calls.
 
     Left alone, a kernel that has just been compiled calls the copies that were compiled before it, and one

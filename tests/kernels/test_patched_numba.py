@@ -5,6 +5,7 @@ import numpy as np
 import pybaselines
 import xarray as xr
 from llvmlite.binding import Linkage
+from numba.core.caching import NullCache
 
 import hyperspec
 from hyperspec.kernels import jit
@@ -26,6 +27,28 @@ def test_a_kernel_gets_private_copies_of_its_callees():
 
     assert shared_callees(numba.njit(twice))
     assert not shared_callees(numba.njit(twice, pipeline_class=jit._SelfContained))
+
+
+def test_the_arithmetic_of_a_kernel_does_not_depend_on_what_was_compiled_before():
+    def square(x):
+        return x**2
+
+    def is_reordered(compiled):
+        assert compiled(3.0) == 9
+        (code,) = compiled.inspect_llvm().values()
+        return "fmul reassoc" in code
+
+    def fresh(decorator):
+        compiled = decorator(square)
+        compiled._cache = NullCache()
+        return compiled
+
+    kinds = [jit.kernel, jit.vector_kernel, jit.kernel]
+    assert [is_reordered(fresh(decorator)) for decorator in kinds] == [False, True, False]
+
+    exact = fresh(jit.kernel)
+    assert numba.njit(lambda x: exact(x), fastmath=True)(3.0) == 9
+    assert not is_reordered(exact)
 
 
 def test_the_vector_type_gives_the_reference_baseline():
