@@ -8,6 +8,7 @@ import click
 
 from hyperspec.auto.stacks.suggestion import suggest_recipe
 from hyperspec.cli.display import print_summary, showing_progress
+from hyperspec.engine.notes import collect_warnings
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io import open_dataset
 from hyperspec.io.registry import READERS
@@ -63,10 +64,12 @@ def analyze_stack(source: str, options: dict[str, Any], folder: str, overwrite: 
     for output in (store, report):
         check_output(output, overwrite, [source])
     # An interrupted run has left its recipe and no result. The same command must then go on.
-    write_recipe(source, options, recipe, overwrite or Path(folder, f".{STORE}.partial").exists())
-    with showing_progress():
-        summary = run(recipe, source, store, overwrite=overwrite)
-        write_report(open_dataset(store), report, overwrite=overwrite)
+    is_resumed = Path(folder, f".{STORE}.partial").exists()
+    with collect_warnings() as notes:
+        write_recipe(source, options, recipe, overwrite or is_resumed)
+        with showing_progress():
+            summary = run(recipe, source, store, overwrite=overwrite)
+            write_report(open_dataset(store), report, overwrite=overwrite, warnings=notes)
     print_summary(summary)
     click.echo(f"Wrote {report}")
 

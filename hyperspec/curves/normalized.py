@@ -4,6 +4,7 @@ A mean of normalised spectra that weighs each by its divisor is the normalised m
 were measured. Failed pixels belong in such a mean: to leave out the jumps that noise made small biases it.
 """
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -58,10 +59,7 @@ def divisor(ds: xr.Dataset) -> xr.DataArray | None:
 
 def succeeded(ds: xr.Dataset, name: Hashable = "signal") -> xr.DataArray | None:
     """True where the normalisation is sound, if the variable `name` rests on one."""
-    calls = [entry["use"] for entry in history(ds)]
-    later = calls[calls.index("normalize_edge") + 1 :] if "normalize_edge" in calls else []
-    maker = ds[name].attrs.get(MAKER_ATTR) if name in ds else None
-    if name != "signal" and (maker not in later or name in VARIABLES):
+    if name != "signal" and not _is_made_from_normalized(ds, name):
         return None
     if STATUS in ds:
         return ds[STATUS] == 1
@@ -92,6 +90,17 @@ def mean_divisor(
         return mean * count, dict(ds["signal"].attrs)
     units = units_of(ds.get("edge_jump", ds["signal"]))
     return count, ds["signal"].attrs | {"long_name": "Absorbance above the pre-edge", "units": units}
+
+
+def _is_made_from_normalized(ds: xr.Dataset, name: Hashable) -> bool:
+    if name not in ds or name in VARIABLES:
+        return False
+    later = itertools.dropwhile(lambda entry: entry["use"] != "normalize_edge", history(ds))
+    # A step that names its result may have been called both before and after.
+    return any(
+        entry["use"] == ds[name].attrs.get(MAKER_ATTR) and str(name).startswith(str(entry.get("name", "")))
+        for entry in later
+    )
 
 
 def _divisor(block: np.ndarray, position: np.ndarray, *terms: np.ndarray) -> np.ndarray:

@@ -138,6 +138,10 @@ class Recipe:
         """Run the steps on a dataset, lazily if it is lazy, and keep what the recipe keeps."""
         for entry in self.steps:
             ds = find_step(entry["use"])(ds, **_arguments(entry))
+        return self.keep_results(ds)
+
+    def keep_results(self, ds: xr.Dataset) -> xr.Dataset:
+        """The dataset without the variables that `keep` leaves out."""
         if self.keep is None:
             return ds
         for name in self.keep:

@@ -8,6 +8,8 @@ from typing import Any
 
 import xarray as xr
 
+from hyperspec.curves.normalized import STATUS, VARIABLES, succeeded
+from hyperspec.engine import compute
 from hyperspec.engine.graph import is_lazy
 from hyperspec.io.downloads import temporary_downloads
 from hyperspec.io.opening import open_dataset
@@ -16,6 +18,7 @@ from hyperspec.pipeline.job import job_of_recipe
 from hyperspec.pipeline.recipe import Recipe, load_recipe
 from hyperspec.places import Location, Place
 from hyperspec.provenance import input_paths, is_url, without_credentials
+from hyperspec.store import settle
 from hyperspec.store.destination import Destination, claim_output
 from hyperspec.store.identity import Job, files_behind
 from hyperspec.store.output import protect_inputs
@@ -72,12 +75,22 @@ def run_into(
     destination.workspace.begin_run(job)
     if is_lazy(ds):
         destination.workspace.check_cluster()  # before any step learns, or plans by the workers' memory
-    result = recipe.apply(ds).assign_attrs(attrs or {})
+    everything = Recipe(recipe.steps).apply(ds)
+    result = recipe.keep_results(everything).assign_attrs(attrs or {})
     protect_inputs(destination.path, files_behind(result))  # the steps may have opened more
+    _check_normalization(everything, result)
     tallies = write_result(result, destination)
     variables = {str(name): array.variable for name, array in result.data_vars.items()}
     seconds = time.perf_counter() - start
     return Summary(without_credentials(str(destination.path)), tallies, seconds, variables)
+
+
+def _check_normalization(everything: xr.Dataset, kept: xr.Dataset) -> None:
+    """Computing the status is what warns of a failed normalisation, so it is computed even if not kept."""
+    if STATUS not in everything or STATUS in kept:
+        return
+    if any(name in VARIABLES or succeeded(everything, name) is not None for name in kept.data_vars):
+        compute([settle(everything[STATUS].max().to_dataset())], "checking the normalisation")
 
 
 def load_and_check(recipe: Recipe | str | os.PathLike[str]) -> Recipe:

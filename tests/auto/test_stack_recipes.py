@@ -1,5 +1,7 @@
 """`suggest_recipe`, and the commands that use it."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -42,9 +44,8 @@ def stack(spectra, kind, *, share=SHARE, thickness=THICKNESS, jump=0.3, stray_li
     moved = np.array(
         [ndimage.shift(a, d - drift[0], order=1, mode="nearest") for a, d in zip(whole, drift, strict=True)]
     )
-    beam = (
-        10_000 * (1 - 0.35 * np.exp(-(((energy - 284.7) / 1.5) ** 2)))[:, None, None]
-    )  # carbon on the optics
+    carbon_on_optics = 0.35 * np.exp(-(((energy - 284.7) / 1.5) ** 2))
+    beam = 10_000 * (1 - carbon_on_optics)[:, None, None]
     counts = rng.poisson(beam * (10**-moved + stray_light) / (1 + stray_light))
     values = {"fluorescence": rng.poisson(1000 * moved + 0.3), "absorbance": -np.log10(counts / beam)}
     attrs = {"quantity": "absorbance"} if kind == "absorbance" else {}
@@ -152,3 +153,19 @@ def test_real_iron_stacks(data, name):
     assert (white_line.values[out.valid.values] < 0).mean() < 0.01
     if name.endswith("S3"):  # the large particle at the right holds no iron
         assert absorbed[0, 60:95, 125:].median() > 0.15 and not out.valid[60:95, 125:].any()
+
+
+def test_a_series_that_is_uniform_at_each_moment_is_not_uniform():
+    shares = [0, 0.2, 0.5, 1]
+    series = xr.concat([stack(nickel_spectra(), "counts", share=share) for share in shares], "time")
+    out = hyperspec.suggest_recipe(series).apply(series)
+    assert abs(np.corrcoef(out.ratio.where(out.valid).median(["y", "x"]), shares)[0, 1]) > 0.99
+
+
+def test_the_report_says_that_a_sample_is_uniform(tmp_path):
+    hyperspec.save(stack(nickel_spectra(), "flats", share=0), tmp_path / "stack.zarr")
+    with warnings.catch_warnings(action="always"):
+        CliRunner().invoke(main, ["auto", str(tmp_path / "stack.zarr"), "-o", str(tmp_path / "out")])
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "<h2>Warnings</h2><p>The sample is uniform" in page
+    assert "outside the valid mask</td>" in page and "lost in noise</td>" not in page

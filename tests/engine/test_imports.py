@@ -23,9 +23,8 @@ def test_no_modules_import_each_other_in_a_circle():
             for alias in node.names if isinstance(node, ast.ImportFrom) else ():
                 inner = f"{node.module}.{alias.name}"
                 needs[name].add(inner if inner in modules else node.module)
-    order = list(
-        graphlib.TopologicalSorter(needs).static_order()
-    )  # raises CycleError, which names the circle
+    # This raises CycleError, which names the circle.
+    order = list(graphlib.TopologicalSorter(needs).static_order())
     assert order.index("hyperspec.engine.blocks") < order.index("hyperspec.pipeline.running")
 
 

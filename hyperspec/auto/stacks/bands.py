@@ -48,17 +48,10 @@ def choose_bands(net: np.ndarray, valid: np.ndarray, within: slice, pre_points: 
 def _main_change(net: np.ndarray, valid: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     """A spectrum's change along the main component, each frame's noise, and whether the change is clear."""
     valid = valid & np.isfinite(net).all(axis=0)
-    net = np.where(valid, net, 0)
-    left = net - mean[:, None, None] * np.tensordot(mean, net, 1) / (mean @ mean)
-    first, second = (
-        np.hstack(
-            [rows[:, valid[_APART:] & valid[:-_APART]], columns[:, valid[:, _APART:] & valid[:, :-_APART]]]
-        )
-        for rows, columns in (
-            (left[:, _APART:], left[..., _APART:]),
-            (left[:, :-_APART], left[..., :-_APART]),
-        )
-    )
+    thickness = np.tensordot(mean, net, 1) / (mean @ mean)
+    left = np.where(valid, net - mean[:, None, None] * thickness, 0)
+    left[:, valid] = _without_resampling(left[:, valid], thickness, valid)
+    first, second = _pairs(left, valid)
     if first.shape[1] < _FEWEST_PAIRS:  # specks, whose own noise then has to pass for a change
         first = second = left[:, valid]
     noise = np.maximum(np.mean((first - second) ** 2, axis=1) / 2, 1e-12 * mean.max() ** 2)
@@ -69,6 +62,25 @@ def _main_change(net: np.ndarray, valid: np.ndarray, mean: np.ndarray) -> tuple[
     values, vectors = np.linalg.eigh(products + products.T)
     change = vectors[:, -1] * np.sqrt(max(values[-1], 0) / 2)
     return change, noise, bool(values[-1] > _CLEAR_CHANGE * abs(values[0]))
+
+
+def _without_resampling(left: np.ndarray, thickness: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Each frame, as (energy, pixel), less what a small shift or blur of the sample would leave in it."""
+    if valid.sum() < _FEWEST_PAIRS:
+        return left
+    padded = np.pad(thickness, 1, "edge")
+    neighbours = [padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]]
+    steps = [neighbour - thickness for neighbour in neighbours]
+    images = np.nan_to_num([image[valid] for image in (thickness, *steps)])  # blur changes the mean too
+    return left - np.linalg.lstsq(images.T, left.T)[0].T @ images
+
+
+def _pairs(images: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The spectra of valid pixels, and those of the valid pixels a little above or to the left of them."""
+    down, across = valid[_APART:] & valid[:-_APART], valid[:, _APART:] & valid[:, :-_APART]
+    first = np.hstack([images[:, _APART:][:, down], images[..., _APART:][:, across]])
+    second = np.hstack([images[:, :-_APART][:, down], images[..., :-_APART][:, across]])
+    return first, second
 
 
 def _candidate_bands(mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

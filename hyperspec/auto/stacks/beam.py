@@ -1,13 +1,13 @@
 """What a stack's values are, and the steps that make absorbance of them."""
 
 import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, HyperspecWarning, require
-from hyperspec.model import FRAME_DIMS
 from hyperspec.steps.edges.edge_names import energies_in_ev, find_rise
 from hyperspec.steps.txm.stray_light import calibrate_stray_light
 
@@ -33,7 +33,7 @@ def is_fluorescence(ds: xr.Dataset) -> bool:
     quantity = ds["signal"].attrs.get("quantity")
     if quantity in ("fluorescence", "absorbance", "transmission") or "flat" in ds:
         return quantity == "fluorescence"
-    counts = ds["signal"].mean(FRAME_DIMS).dropna("energy").values
+    counts = ds["signal"].mean(_across(ds)).dropna("energy").values
     before = np.median(counts[: max(counts.size // 10, 1)])
     return bool(np.quantile(counts, 0.9) > _FLUORESCENT_RISE * before)
 
@@ -55,9 +55,9 @@ def choose_absorbance(ds: xr.Dataset, i0: Any) -> Choice | None:
 
 def require_empty_area(counts: xr.DataArray, absorbed: xr.Dataset) -> None:
     """Refuse a stack whose brightest pixels show an absorption edge themselves."""
-    sample = absorbed["signal"].mean(FRAME_DIMS).values
+    sample = absorbed["signal"].mean(_across(absorbed)).values
     log_beam = absorbed["signal"] + np.log10(counts.where(counts > 0))
-    beam = -log_beam.median(FRAME_DIMS).values
+    beam = -log_beam.median(_across(absorbed)).values
     known = np.isfinite(sample + beam)
     energy, first = np.unique(energies_in_ev(absorbed)[known], return_index=True)
     beam, sample = beam[known][first], sample[known][first]
@@ -76,6 +76,10 @@ def require_empty_area(counts: xr.DataArray, absorbed: xr.Dataset) -> None:
         f"the stack has no empty area: its brightest pixels show an edge at {energy[rise.onset]:.1f} eV. "
         "Give the incident beam with i0= or flat=. If that edge is the optics', confirm with i0='auto'.",
     )
+
+
+def _across(ds: xr.Dataset) -> list[Hashable]:
+    return [dim for dim in ds["signal"].dims if dim != "energy"]
 
 
 def with_stray_light(choice: Choice, absorbed: xr.Dataset, peak: list[float], thickest: float) -> Choice:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ from hyperspec.steps.edges.edge_names import (
 from hyperspec.steps.txm.geometry import bin_pixels
 
 _SURVEY_VALUES = 2**23  # in the small copy
+_SURVEYED_STACKS = 3  # of a series: the first, the middle one and the last
+_LEAST_OF_FULLEST = 0.8  # share of frames with data; a stack with fewer would cost the others theirs
 _SMALLEST_ALIGNED = 12  # pixels a side
 _LEAST_RISE = 0.15  # of that of the strongest pixels
 _LARGEST_ERROR = 0.15  # of a valid pixel's rise
@@ -39,7 +41,7 @@ _SMALL_JUMP = 0.35  # of the strongest peak, below which the jump is too unsure 
 def suggest_recipe(ds: xr.Dataset | xr.DataArray, *, i0: Any = None, edge: str | None = None) -> Recipe:
     """A recipe for an X-ray microscope stack of counts, transmission, absorbance or fluorescence.
 
-    It reads the stack once, the first of a series, and chooses the incident beam, the edge, the windows, the
+    It reads the stack once, or three of a series, and chooses the incident beam, the edge, the windows, the
     mask and the two bands that best separate the chemistry. `to_toml()` gives the reason for each choice.
     The recipe's result holds `valid`, `ratio`, `ratio_stderr`, the normalised `signal` and `attrs["edge"]`.
 
@@ -89,7 +91,8 @@ def suggest_recipe(ds: xr.Dataset | xr.DataArray, *, i0: Any = None, edge: str |
         absorbance = beam.with_stray_light(absorbance, aligned, as_window(axis, windows.peak), thickest)
         if "stray_light" in absorbance.entry:  # or the thickness would pass for chemistry
             with _quietly():
-                cube = _as_cube(_apply(_apply(cleaned, absorbance), align))
+                corrected = _apply(cleaned, absorbance)
+                cube = _as_cube(corrected if align is None else corrected.hs.align(shifts=aligned))
             mask, valid, _ = _choose_mask(cube.values, axis, windows, is_fluorescence)
     choices = [
         clean,
@@ -117,8 +120,14 @@ def _apply(ds: xr.Dataset, choice: Choice | None) -> xr.Dataset:
 
 
 def _small_copy(ds: xr.Dataset) -> xr.Dataset:
-    """The first stack, binned, in memory and by ascending energy."""
-    ds = ds.isel({dim: 0 for dim in signal_of(ds).dims if dim not in ("energy", *FRAME_DIMS)})
+    """The stack, or a few of a series, binned, in memory and by ascending energy."""
+    others = sorted(
+        set(signal_of(ds).dims) - {"energy", *FRAME_DIMS}, key=lambda dim: (ds.sizes[dim], str(dim))
+    )
+    places: dict[Hashable, Any] = dict.fromkeys(others, 0)
+    if others:  # a series may be uniform at any one moment, and change only with time
+        places[others[-1]] = np.unique(np.linspace(0, ds.sizes[others[-1]] - 1, _SURVEYED_STACKS).astype(int))
+    ds = ds.isel(places)
     ds = ds[[name for name in ("signal", "flat", "dark") if name in ds]]
     factor = math.ceil(math.sqrt(ds["signal"].size / _SURVEY_VALUES))
     if factor > 1:
@@ -128,8 +137,15 @@ def _small_copy(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _as_cube(ds: xr.Dataset) -> xr.DataArray:
-    """As (energy, y, x), without blank frames, and with each energy once."""
-    return ds["signal"].transpose("energy", *FRAME_DIMS).dropna("energy", how="all").drop_duplicates("energy")
+    """As (energy, y, x), with the stacks one below the other, no blank frames and each energy once."""
+    signal = ds["signal"].transpose("energy", ..., *FRAME_DIMS).drop_duplicates("energy")
+    stacks = signal.values.reshape(len(signal), -1, *signal.shape[-2:])
+    has_data = np.isfinite(stacks).any(axis=(2, 3))
+    used = has_data.sum(axis=0) >= _LEAST_OF_FULLEST * has_data.sum(axis=0).max()
+    kept = has_data[:, used].all(axis=1)
+    require(kept.any(), "every frame is blank. Check the stack, and its flats or i0.")
+    cube = stacks[kept][:, used].reshape(kept.sum(), -1, signal.shape[-1])
+    return xr.DataArray(cube, {"energy": signal["energy"].variable[kept]}, ("energy", *FRAME_DIMS), "signal")
 
 
 def _mean_of_whole_pixels(cube: np.ndarray) -> np.ndarray:

@@ -69,19 +69,7 @@ def read_stack(
     require(frames, "There are no images to read. Check the path.")
     names = short_names(list(contents))
     sample, flat, dark = _by_role(frame_energies.with_named_energies(frames), names, role)
-    if energies is not None:
-        listed = energy_list(energies, axis_units)
-        if len(sample) > listed.size:  # several stacks, whose flats follow the same list
-            flat = frame_energies.with_listed_energies(flat, listed, "flat")
-        sample = frame_energies.with_listed_energies(sample, listed, role)
-    elif role == "sample" and not one_stack and frame_energies.has_implausible_names(sample):
-        sample, flat = ([replace(frame, energy=None) for frame in group] for group in (sample, flat))
-    elif role == "sample" and all(f.energy is not None and not f.energy_lacks_units for f in sample):
-        check_axis_units(axis_units, "eV")
-    # Sample and flats are settled together, so that one guess, and one warning, serves both.
-    settled = frame_energies.in_electronvolts([*sample, *flat], axis_units)
-    sample = frame_energies.without_encoder_noise(settled[: len(sample)])
-    flat = frame_energies.without_encoder_noise(settled[len(sample) :])
+    sample, flat = _settle_energies(sample, flat, energies, axis_units, role, one_stack)
 
     whole = one_stack or role != "sample"
     scans = [Scan("", sample)] if whole else _scans(sample, names, repeat_tolerance)
@@ -110,6 +98,30 @@ def read_stack(
         finish = functools.partial(with_flats, scan) if role == "sample" and quantity == "counts" else None
         stacks.append(Stack(scan.name, ds, scan.started, scan.frames[0].position, finish))
     return arrange(stacks)
+
+
+def _settle_energies(
+    sample: list[Frame],
+    flat: list[Frame],
+    energies: Energies | None,
+    axis_units: str | None,
+    role: str,
+    one_stack: bool,
+) -> tuple[list[Frame], list[Frame]]:
+    """The frames of the sample and of its flats, with their final energies in eV."""
+    if energies is not None:
+        listed = energy_list(energies, axis_units)
+        if len(sample) > listed.size:  # several stacks, whose flats follow the same list
+            flat = frame_energies.with_listed_energies(flat, listed, "flat")
+        sample = frame_energies.with_listed_energies(sample, listed, role)
+    elif role == "sample" and not one_stack and frame_energies.has_implausible_names(sample):
+        sample, flat = ([replace(frame, energy=None) for frame in group] for group in (sample, flat))
+    elif role == "sample" and all(f.energy is not None and not f.energy_lacks_units for f in sample):
+        check_axis_units(axis_units, "eV")
+    # Sample and flats are settled together, so that one guess, and one warning, serves both.
+    settled = frame_energies.in_electronvolts([*sample, *flat], axis_units)
+    sample, flat = settled[: len(sample)], settled[len(sample) :]
+    return frame_energies.without_encoder_noise(sample), frame_energies.without_encoder_noise(flat)
 
 
 def _by_role(frames: list[Frame], names: Mapping[Path, str], role: str) -> list[list[Frame]]:

@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from hyperspec.curves.normalized import succeeded
 from hyperspec.errors import require
 from hyperspec.model import signal_of, spectral_dim
 
@@ -18,9 +19,20 @@ def valid_mask(ds: xr.Dataset) -> xr.DataArray:
     return _as_flags(ds["valid"])
 
 
-def valid_masks(ds: xr.Dataset) -> list[xr.DataArray]:
-    """`valid_mask` as an operand that is left out if the dataset has none."""
-    return [valid_mask(ds)] if "valid" in ds else []
+def usable_masks(ds: xr.Dataset) -> list[xr.DataArray]:
+    """The spectra that are valid and have not failed to normalise, as one operand. None if all are."""
+    sound = succeeded(ds)
+    if sound is None:
+        return [valid_mask(ds)] if "valid" in ds else []
+    return [xr.DataArray(valid_mask(ds).variable & sound.variable)]
+
+
+def usable_only(ds: xr.Dataset, image: xr.DataArray) -> xr.DataArray:
+    """As `valid_only`, and also with NaN where the map rests on a normalisation that has failed."""
+    sound = succeeded(ds, image.name)
+    if sound is not None and set(sound.dims) <= set(image.dims):
+        image = image.where(sound.variable)
+    return valid_only(ds, image)
 
 
 def valid_only(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:

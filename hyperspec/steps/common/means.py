@@ -21,6 +21,9 @@ from hyperspec.model import (
     with_labels,
 )
 from hyperspec.steps.common.edge_lines import edge_lines, mean_height
+from hyperspec.steps.common.images import compute_small
+from hyperspec.steps.common.masks import valid_only
+from hyperspec.steps.common.windows import mean_spectrum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +72,19 @@ def _earlier_edge(ds: xr.Dataset, signal: xr.DataArray) -> Edge:
     rise = xr.DataArray(xr.Variable.concat([term.variable for term in normalized.divisor_terms(ds)], "term"))
     position = normalized.divisor_position(ds)
     return Edge(signal, xr.zeros_like(rise.isel(term=[0])), rise, position, position)
+
+
+def valid_mean(ds: xr.Dataset, label: str = "averaging spectra") -> xr.Dataset:
+    """`mean`, of the valid spectra, in memory. Normalised ones count by what they were divided by."""
+    signal, dim = valid_only(ds, signal_of(ds)).reset_coords(drop=True), spectral_dim(ds)
+    divisor = normalized.divisor(ds)
+    if divisor is None:
+        return compute_small({"mean": mean_spectrum(signal, dim)}, label)
+    weights = divisor.reset_coords(drop=True).where(xr.ufuncs.isfinite(signal))
+    over = [other for other in signal.dims if other != dim]
+    weighted = (signal * weights).sum(over, dtype=float)
+    sums = compute_small({"weighted": weighted, **normalized.divisor_sums(weights, over)}, label)
+    return xr.Dataset({"mean": sums["weighted"] / normalized.mean_divisor(dict(sums.data_vars), ds)[0]})
 
 
 def whole_spectra(signal: xr.DataArray) -> xr.DataArray:

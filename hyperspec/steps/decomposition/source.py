@@ -10,11 +10,10 @@ import dask
 import numpy as np
 import xarray as xr
 
-from hyperspec.curves.normalized import succeeded
 from hyperspec.engine import Output, compute, map_spectra, single_threaded_blas, sum_blocks, with_whole_axes
 from hyperspec.errors import require
 from hyperspec.model import flag_attrs, signal_of, spectral_dim
-from hyperspec.steps.common.masks import valid_mask
+from hyperspec.steps.common.masks import usable_masks
 from hyperspec.store import learned, scratch_for_passes, settle
 
 OK, MASKED, MISSING_POINTS = 1, 2, 3
@@ -47,11 +46,7 @@ class Source:
         if signal.chunks is not None:
             whole = [signal.dims.index(spectral_dim(ds))]
             signal = signal.copy(data=with_whole_axes(signal.data, whole, False))
-        valid = valid_mask(ds).variable
-        if (
-            sound := succeeded(ds)
-        ) is not None:  # a few spectra divided by noise would be all that is learned
-            valid = valid & sound.variable
+        valid = next((mask.variable for mask in usable_masks(ds)), xr.Variable((), True))
         return cls(signal, xr.DataArray(valid))
 
     @property

@@ -159,9 +159,8 @@ def white_line(
 
 
 def _status_output(long_name: str, not_found: str) -> Output:
-    return Output(
-        (), np.uint8, "1", long_name, flag_attrs("no_edge", not_found, "missing_points", "not_valid")
-    )
+    flags = flag_attrs("no_edge", not_found, "missing_points", "not_valid", "odd_frame")
+    return Output((), np.uint8, "1", long_name, flags)
 
 
 def _search_range(ds: xr.Dataset, model: EdgeModel, window: tuple[float, float] | None) -> tuple[int, int]:

@@ -7,10 +7,8 @@ import numpy as np
 import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, warn
-from hyperspec.model import axis_units, axis_values, signal_of, spectral_dim
-from hyperspec.steps.common.images import compute_small
-from hyperspec.steps.common.masks import valid_only
-from hyperspec.steps.common.windows import mean_spectrum
+from hyperspec.model import axis_units, axis_values, spectral_dim
+from hyperspec.steps.common.means import valid_mean
 from hyperspec.steps.registry import step
 from hyperspec.store import learned
 from hyperspec.units import conversion_factor
@@ -52,8 +50,7 @@ def find_edge(ds: xr.Dataset, *, edge: str | None = None) -> xr.Dataset:
     if edge is not None:
         return ds.assign_attrs(edge=check_edge_name(edge, energy))
     require("flat" not in ds, "the data still has its flat, so it is counts. Run absorbance first.")
-    lazy = {"mean": mean_spectrum(valid_only(ds, signal_of(ds)), spectral_dim(ds)).reset_coords(drop=True)}
-    mean = learned("find_edge", lambda: compute_small(lazy, "averaging spectra"))["mean"].values
+    mean = learned("find_edge", lambda: valid_mean(ds))["mean"].values
     energy, first = np.unique(energy[np.isfinite(mean)], return_index=True)
     return ds.assign_attrs(edge=name_edge(energy[find_rise(energy, mean[np.isfinite(mean)][first]).onset]))
 

@@ -12,7 +12,7 @@ from hyperspec.steps.edges.edge_fit import EdgeFit, EdgeModel
 from hyperspec.steps.edges.edge_response import NormalisedSpectra
 from hyperspec.steps.edges.odd_frames import warn_of_odd_frame
 
-_MASKED = 5
+_MASKED, _ODD_FRAME = 5, 6
 _CLEAR = 5  # times the noise, by which a white line stands above the edge
 _MARGIN = 6  # points of pre and post that a local fit may reach into
 
@@ -30,8 +30,9 @@ class EdgeSearch(abc.ABC):
         fit = self.model.fit(values)
         status = _first_status(fit, valid)
         position, *others = self._locate(values, fit, status, np.empty((0, edges.LOCAL_FIT_PARTS)))
-        if check_frames:
-            warn_of_odd_frame(values, status == edges.OK, self.model, self.searched)
+        found = status == edges.OK
+        if check_frames and warn_of_odd_frame(values, found, self.model, self.searched):
+            status[found] = _ODD_FRAME
         return self.model.origin + self.model.scale * position, *others, status
 
     def responses(self, spectra: np.ndarray, valid: np.ndarray) -> list[Response]:

@@ -14,11 +14,8 @@ from hyperspec.model import (
     window_indices,
     with_labels,
 )
-from hyperspec.steps.common.images import compute_small
-from hyperspec.steps.common.masks import valid_only
-from hyperspec.steps.common.means import whole_spectra
+from hyperspec.steps.common.means import valid_mean, whole_spectra
 from hyperspec.steps.common.second_spectrum import positions_in_data_units
-from hyperspec.steps.common.windows import mean_spectrum
 from hyperspec.steps.registry import step
 
 _LEAST_CORRELATION = 0.9
@@ -78,9 +75,9 @@ def _mean_of_standard(
     standard = standard.assign_coords({dim: axis_coordinate(dim, positions, axis_units(ds))})
     signal = signal_of(standard)
     if {"y", "x"} <= set(signal.dims):
-        signal = signal.where(whole_spectra(signal))
+        standard["signal"] = signal.where(whole_spectra(signal)).assign_attrs(signal.attrs)
     indices = slice(None) if window is None else window_indices(standard, window, min_points=5)
-    mean = compute_small({"mean": mean_spectrum(valid_only(standard, signal), dim)}, f"averaging {name}")
+    mean = valid_mean(standard, f"averaging {name}")
     x, y = positions[indices], mean["mean"].values[indices]
     points, which = np.unique(x[np.isfinite(y)], return_inverse=True)
     require(points.size >= 5, f"{name} has {points.size} valid points, and needs 5 or more.")

@@ -21,10 +21,13 @@ _MEDIAN_ERROR = 1.86  # the standard error of a median, in median deviations ove
 
 def warn_of_odd_frame(
     values: np.ndarray, ok: np.ndarray, model: EdgeModel, searched: tuple[int, int]
-) -> None:
-    """Warn of the worst such frame among the `searched` points. `values` are (point, pixel)."""
+) -> bool:
+    """Warn of the worst such frame among the `searched` points, and say if there is one.
+
+    `values` are (point, pixel).
+    """
     if np.count_nonzero(ok) < _LEAST_PIXELS:
-        return
+        return False
     point = _odd_point(values, ok, model, searched)
     if point is not None:
         frame, energy = model.indices[model.order[point]], model.origin + model.scale * model.axis[point]
@@ -33,6 +36,7 @@ def warn_of_odd_frame(
             "when the beam changes between a frame and its flat. It may pass for the edge or the white line. "
             "Run clean_frames first, or drop the frame."
         )
+    return point is not None
 
 
 def _odd_point(values: np.ndarray, ok: np.ndarray, model: EdgeModel, searched: tuple[int, int]) -> int | None:

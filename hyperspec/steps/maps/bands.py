@@ -10,7 +10,7 @@ from hyperspec.errors import require, suggest
 from hyperspec.model import Window, float_dtype, signal_of, units_of, with_labels
 from hyperspec.steps.arguments import also_accepts
 from hyperspec.steps.common.images import named_map, value_range
-from hyperspec.steps.common.masks import valid_only
+from hyperspec.steps.common.masks import usable_only
 from hyperspec.steps.common.names import require_free_name
 from hyperspec.steps.common.windows import describe_window, warn_if_cut, window_image
 from hyperspec.steps.registry import step
@@ -80,7 +80,7 @@ def color_composite(
     layers, ranges = [], []
     for key, color in colors.items():
         image = named_map(ds, key, "colors")
-        image = valid_only(ds, image) if masked else image
+        image = usable_only(ds, image) if masked else image
         ranges.append(value_range([image], limits.get(key), f"limits of {key}", margin=0))
         low, high = (ranges[-1].isel(end=end).astype(np.float32) for end in (0, 1))
         layers.append(((image.astype(np.float32) - low) / (high - low)).clip(0, 1) * _rgb(color))

@@ -16,7 +16,7 @@ from hyperspec.steps.common.images import (
     require_pixels,
     value_range,
 )
-from hyperspec.steps.common.masks import valid_only
+from hyperspec.steps.common.masks import usable_only
 from hyperspec.steps.registry import step
 
 _STATISTICS = {"mean": "Mean", "median": "Median", "std": "Standard deviation", "skewness": "Skewness"}
@@ -58,7 +58,7 @@ def map_distribution(
     maps = {
         key: named_map(sample, of, f"sample {key!r}" if others else "of") for key, sample in samples.items()
     }
-    images = {key: valid_only(samples[key], image) for key, image in maps.items()}
+    images = {key: usable_only(samples[key], image) for key, image in maps.items()}
     ends, dim = value_range(list(images.values()), limits, "limits"), f"{of}_bin"
     units, subject = units_of(maps[label]), maps[label].attrs.get("long_name", of)
     outputs = {

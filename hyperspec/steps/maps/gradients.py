@@ -8,7 +8,7 @@ import xarray as xr
 from hyperspec.errors import require
 from hyperspec.model import units_of, with_labels
 from hyperspec.steps.common.images import named_map, no_pixels, require_pixels
-from hyperspec.steps.common.masks import valid_only
+from hyperspec.steps.common.masks import usable_only
 from hyperspec.steps.common.means import count_labels, label_means
 from hyperspec.steps.maps.segmentation import pixel_size
 from hyperspec.steps.registry import step
@@ -126,7 +126,7 @@ def _inputs(ds: xr.Dataset, of: str) -> tuple[xr.DataArray, xr.DataArray, xr.Dat
     )
     particles = ds["particle_label"].compute()
     listed = particles <= ds.sizes["particle"]
-    image = valid_only(ds, named_map(ds, of, "of")).assign_attrs(ds[of].attrs)
+    image = usable_only(ds, named_map(ds, of, "of")).assign_attrs(ds[of].attrs)
     return image, particles.where(listed, 0), ds["surface_distance"].compute().where(listed)
 
 

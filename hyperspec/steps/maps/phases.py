@@ -19,7 +19,7 @@ from hyperspec.steps.common.images import (
     require_pixels,
     value_range,
 )
-from hyperspec.steps.common.masks import valid_mask, valid_only
+from hyperspec.steps.common.masks import usable_only, valid_mask
 from hyperspec.steps.common.means import count_labels, edge_of, mean_spectra, whole_spectra
 from hyperspec.steps.common.regions import selected_pixels
 from hyperspec.steps.common.selections import Region, Selection, Zone, parse_selections
@@ -70,7 +70,7 @@ def phase_map(
         named_map(ds, side, name) if isinstance(side, str) else band(ds, side, pre_edge, name)
         for name, side in (("x", x), ("y", y))
     )
-    counted_x, counted_y = xr.broadcast(valid_only(ds, across), valid_only(ds, up))
+    counted_x, counted_y = xr.broadcast(usable_only(ds, across), usable_only(ds, up))
     x_ends, y_ends = (
         value_range([counted_x], x_limits, "x_limits"),
         value_range([counted_y], y_limits, "y_limits"),

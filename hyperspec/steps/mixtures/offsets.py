@@ -11,10 +11,8 @@ import xarray as xr
 
 from hyperspec.engine import warn_from_task
 from hyperspec.errors import require, warn
-from hyperspec.model import axis_values, signal_of, spectral_dim
-from hyperspec.steps.common.images import compute_small
-from hyperspec.steps.common.masks import valid_only
-from hyperspec.steps.common.windows import mean_spectrum
+from hyperspec.model import axis_values
+from hyperspec.steps.common.means import valid_mean
 from hyperspec.steps.mixtures.design import Design
 from hyperspec.steps.mixtures.references import Library
 from hyperspec.store import learned
@@ -63,8 +61,7 @@ def fit_offset(ds: xr.Dataset, design: Design) -> tuple[float, float]:
     """The offset at which the references best suit the mean of the valid spectra, and its standard error."""
     from scipy.optimize import minimize_scalar, nnls
 
-    lazy = {"mean": mean_spectrum(valid_only(ds, signal_of(ds)), spectral_dim(ds)).reset_coords(drop=True)}
-    mean = learned("unmix", lambda: compute_small(lazy, "averaging spectra"))["mean"].values
+    mean = learned("unmix", lambda: valid_mean(ds))["mean"].values
     known = np.isfinite(mean)
     freedom = known.sum() - len(design.references) - len(design.background) - 1
     require(freedom > 1, "there are too few valid points to fit energy_offset. Check the mask 'valid'.")

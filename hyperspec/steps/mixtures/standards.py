@@ -12,7 +12,7 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest
 from hyperspec.model import signal_of, spectral_dim
-from hyperspec.steps.common.masks import valid_masks
+from hyperspec.steps.common.masks import usable_masks
 from hyperspec.steps.mixtures.references import COMPOUND, listed
 
 _SUM_SLACK = 0.005
@@ -92,7 +92,7 @@ def flat_spectra(ds: xr.Dataset) -> np.ndarray:
 
 
 def in_use(ds: xr.Dataset) -> np.ndarray:
-    layout, valid = layout_of(ds), valid_masks(ds)
+    layout, valid = layout_of(ds), usable_masks(ds)
     return _spread(valid[0].variable, layout) > 0 if valid else np.ones(layout.size, bool)
 
 

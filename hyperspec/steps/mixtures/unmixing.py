@@ -21,7 +21,7 @@ from hyperspec.model import (
     units_of,
     with_labels,
 )
-from hyperspec.steps.common.masks import valid_masks
+from hyperspec.steps.common.masks import usable_masks
 from hyperspec.steps.mixtures.design import Design, Fit, checked_design, plain_response, polynomials
 from hyperspec.steps.mixtures.offsets import fit_offset, shifted_library, warn_of_offset
 from hyperspec.steps.mixtures.references import COMPOUND, Library, References, library_on_axis, listed
@@ -171,7 +171,7 @@ def map_fit(
     )
     signal = signal.drop_vars(COMPOUND, errors="ignore")
     sizes = {COMPOUND: len(names)}
-    fitted = map_spectra(func, signal, *valid_masks(ds), outputs=outputs, sizes=sizes, contiguous=False)
+    fitted = map_spectra(func, signal, *usable_masks(ds), outputs=outputs, sizes=sizes, contiguous=False)
     if "residual" in fitted:  # `peak_model` gives that name to a curve, so the number has a second one
         fitted["unmix_residual"] = fitted["residual"]
     return fitted

@@ -183,8 +183,8 @@ def _checked_fit(bins: ThicknessBins, peak: np.ndarray, at: Window, low: float, 
     require(
         peak_level >= 0.9 * mean_level,
         f"the sample absorbs less at {describe_window(at)} than on average, so that is no peak. "
-        "Give the strongest "
-        "peak as at. If the signal is transmission, set its attribute quantity='transmission'.",
+        "Give the strongest peak as at. If the signal is transmission, set its attribute "
+        "quantity='transmission'.",
     )
     used, on_slopes = _bins_to_fit(bins, sample)
     require(

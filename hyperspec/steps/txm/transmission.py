@@ -31,10 +31,8 @@ def _fits_flats(arguments: Mapping[str, Any]) -> bool:
 def _is_area(i0: Any) -> bool:
     if isinstance(i0, str):
         return i0 == "auto"  # any other text is the path of a spectrum
-    if isinstance(i0, Mapping):
-        return (
-            len(i0.get("dataset", FRAME_DIMS)) > 1
-        )  # a history notes the sizes of a DataArray under this key
+    if isinstance(i0, Mapping):  # ranges, or a history's note of a DataArray, with its sizes under "dataset"
+        return len(i0.get("dataset", FRAME_DIMS)) > 1
     return np.ndim(i0) > 1
 
 

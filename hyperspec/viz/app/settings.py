@@ -209,6 +209,10 @@ def _stack_steps(ds: xr.Dataset | None) -> list[Entry]:
             edge["mode"] = "area"
         del steps["mask_valid"]["at"]
         steps["ratio_map"] = {"use": "ratio_map", "pre_edge": list(edge["pre"])}
-    if ds["signal"].attrs.get("quantity") == "absorbance":
+    quantity = ds["signal"].attrs.get("quantity")
+    if quantity in ("absorbance", "fluorescence"):
         del steps["absorbance"]
+    if quantity == "fluorescence":  # the shipped limits are absorbances
+        del steps["mask_valid"]["limits"]
+        steps["mask_valid"] |= {"max_error": 0.15, "pre_edge": list(edge["pre"])}
     return list(steps.values())

@@ -39,9 +39,8 @@ class SpectrumPanel:
         plot = self._plots[0].plot
         if self._dim in cursor.place:
             line = cursor.line(self._dim, hv.VLine)
-            cursor.on(
-                hv.streams.Tap(source=line), self._move_to_tap
-            )  # an overlay would lose it when multiplied
+            # On the line, since an overlay would lose it when multiplied.
+            cursor.on(hv.streams.Tap(source=line), self._move_to_tap)
             plot = plot * line
         options = style.spectrum_options(self._dim) | {"height": height, "toolbar": "right"}
         options |= {"legend_position": "top", "legend_cols": 5, "legend_opts": {"margin": 2, "padding": 2}}

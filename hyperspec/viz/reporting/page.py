@@ -2,7 +2,7 @@
 
 import html
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import matplotlib.style
@@ -39,17 +39,22 @@ th { border-bottom: 1px solid #999; }
 figure table { display: block; overflow-x: auto; font-size: 11px; }
 figure th, figure td { padding-right: 8px; }
 figure th { white-space: normal; }
+#warnings p { background: #fff4e0; border-left: 4px solid #e69f00; padding: 0.5em 1em; }
 pre { background: #f5f5f5; padding: 1em; overflow-x: auto; }
 </style>"""
 
 
 def write_report(
-    data: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, overwrite: bool = False
+    data: xr.Dataset | xr.DataArray,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    warnings: Sequence[str] = (),
 ) -> None:
     """Write a page of maps, trends, fits, quality flags and the recipe. It holds its pictures and no script.
 
     Counts and means cover all the data, which is read in blocks. Save a lazy result first: otherwise its
-    steps run more than once.
+    steps run more than once. `warnings` are texts to show at the top.
     """
     require(
         Path(path).suffix.lower() in (".html", ".htm"),
@@ -60,11 +65,11 @@ def write_report(
         source = Source(contents)
         totals = add_up(source)
         with matplotlib.style.context(["default", {"font.size": 9}]):  # a user's settings may ask for LaTeX
-            page = _page_html(_title(data), source, totals)
+            page = _page_html(_title(data), source, totals, warnings)
         target.write_text(page, "utf-8", errors="replace")
 
 
-def _page_html(title: str, source: Source, totals: Totals) -> str:
+def _page_html(title: str, source: Source, totals: Totals, warnings: Sequence[str]) -> str:
     makers = {
         "Maps": sections.maps,
         "Spectra": sections.spectra,
@@ -75,7 +80,8 @@ def _page_html(title: str, source: Source, totals: Totals) -> str:
         "Other results": sections.other_results,
         "Variables": sections.variables,
     }
-    parts = {heading: "\n".join(make(source, totals)) for heading, make in makers.items()}
+    parts = {"Warnings": "\n".join(map(sections.note, dict.fromkeys(warnings)))}
+    parts |= {heading: "\n".join(make(source, totals)) for heading, make in makers.items()}
     parts["Recipe"] = "\n".join(_recipe_section(source.ds))
     filled = {heading.split()[0].lower(): (heading, body) for heading, body in parts.items() if body}
     links = "".join(f'<a href="#{key}">{heading}</a>' for key, (heading, _) in filled.items())

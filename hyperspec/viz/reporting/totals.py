@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,6 +44,15 @@ def add_up(source: Source) -> Totals:
     return totals
 
 
+def _flags(source: Source, array: xr.DataArray, names: dict[Any, str]) -> dict[str, xr.DataArray]:
+    """Where each flag is set. Empty background cannot be normalised, and must not count as a failure."""
+    flags = {text: array == value for value, text in names.items()}
+    if array.name != normalized.STATUS or not source.contents.has_mask:
+        return flags
+    inside = source.valid_only(array, {}).notnull()
+    return {text: flag & inside for text, flag in flags.items()} | {"outside the valid mask": ~inside}
+
+
 def _planned(source: Source) -> Totals:
     contents, totals = source.contents, Totals()
     for name in map(str, contents.ds.data_vars):
@@ -52,7 +62,9 @@ def _planned(source: Source) -> Totals:
         across = [dim for dim in contents.dims if dim in array.dims]
         if names := categories(array):
             summed = [*across, *{contents.spectral} & set(array.dims)]
-            totals.flags[name] = {text: (array == value).sum(summed) for value, text in names.items()}
+            totals.flags[name] = {
+                text: flag.sum(summed) for text, flag in _flags(source, array, names).items()
+            }
             continue
         finite = xr.ufuncs.isfinite(array)
         totals.missing[name] = (~finite).sum()

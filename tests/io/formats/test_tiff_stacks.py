@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hyperspec
 from hyperspec import HyperspecError, open_dataset
+from tests.io.formats.damage import count_that_open
 
 STACK = np.random.default_rng(0).integers(1, 60000, (5, 20, 18)).astype("uint16")
 LAYOUTS = [
@@ -100,18 +101,7 @@ def test_a_cut_file_is_refused_unless_every_frame_is_whole(tmp_path, layout):
 @pytest.mark.parametrize("layout", LAYOUTS[:2], ids=str)
 def test_a_corrupt_file_gives_data_or_our_error(tmp_path, layout):
     path = write(tmp_path / "a.tif", STACK[:, :3, :6], **layout)
-    whole, rng = np.fromfile(path, "u1"), np.random.default_rng(1)
-    opened = 0
-    for _ in range(200):
-        damaged = whole.copy()
-        damaged[rng.integers(0, whole.size, 2)] = rng.integers(0, 256, 2)
-        damaged.tofile(path)
-        try:
-            open_dataset(path).compute(scheduler="synchronous")
-        except HyperspecError:
-            continue
-        opened += 1
-    assert 0 < opened < 200
+    assert 0 < count_that_open(path, 200, 2) < 200
 
 
 def test_energy_tolerance_reaches_flats_in_the_samples_folder(tmp_path):

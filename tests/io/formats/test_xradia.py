@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hyperspec import HyperspecError, open_dataset
 from hyperspec.errors import HyperspecWarning
+from tests.io.formats.damage import count_that_open
 from tests.xradia_files import floats, integer, write_xradia
 
 
@@ -148,18 +149,7 @@ def test_a_cut_file_is_refused_when_opened(tmp_path):
 def test_a_corrupt_file_gives_data_or_our_error(tmp_path):
     motors = {"machine_current": [250, 249]}
     path = write_xradia(tmp_path / "a.txrm", images(2), [500, 510], 1, 0, motors)
-    whole, rng = np.fromfile(path, "u1"), np.random.default_rng(1)
-    opened = 0
-    for _ in range(400):
-        damaged = whole.copy()
-        damaged[rng.integers(0, whole.size - 10240, 6)] = rng.integers(0, 256, 6)
-        damaged.tofile(path)
-        try:
-            open_dataset(path).compute(scheduler="synchronous")
-        except HyperspecError:
-            continue
-        opened += 1
-    assert 0 < opened < 400
+    assert 0 < count_that_open(path, 400, 6, spared_at_end=10240) < 400
 
 
 def stream(path, name="ImageData1/Image1"):

@@ -9,6 +9,7 @@ import xarray as xr
 import hyperspec
 from hyperspec import HyperspecWarning
 from hyperspec.pipeline.workflows import shipped_file
+from hyperspec.steps.common.means import valid_mean
 from hyperspec.viz.app.settings import Settings
 from hyperspec.viz.contents import Contents, Layer
 from hyperspec.viz.reporting.totals import add_up
@@ -109,6 +110,7 @@ def test_means_of_a_normalised_cube_average_first(lazy, tmp_path):
         cube.hs.region_means().region_spectrum[0],
         cube.hs.region_means(**EDGE).region_spectrum[0],
         add_up(source).means["signal"],
+        valid_mean(cube)["mean"],
         source.mean({}, xr.ones_like(cube.edge_jump, bool))["data"],
     ]
     for mean in means:
@@ -194,3 +196,20 @@ def test_real_iron_stacks(data, name):
         by_jump = ds.hs.normalize_edge(**of_the_app | {"mode": "lines"})
     absorbance = ds.signal.where(ds.valid).mean(["y", "x"])
     assert xr.corr(add_up(Source(Contents.of(by_jump))).means["signal"], absorbance) > 0.999
+
+
+def test_fits_and_statistics_leave_failed_pixels_out():
+    cube = quietly(thin_and_thick().hs.band_image(709.5, name="before"), **EDGE).hs.band_image(709.5)
+    sound = cube.normalization_status == 1
+    references = xr.DataArray([STEP, LINE], {"compound": ["step", "line"], "energy": ENERGY})
+    assert (cube.hs.unmix(references).weight.notnull().all("compound") == sound).all()
+    assert cube.hs.map_distribution("band").band_pixels == sound.sum()
+    assert cube.hs.map_distribution("before").before_pixels == sound.size
+
+
+def test_a_run_that_drops_the_status_still_warns(tmp_path):
+    hyperspec.save(stack(LINE - 0.1 * STEP, np.full((5, 6), 2.0)), tmp_path / "in.zarr")
+    recipe = hyperspec.Recipe([{"use": "normalize_edge", **FLAT}], keep=["signal"])
+    with pytest.warns(HyperspecWarning, match="30 of them are upside down"):
+        hyperspec.run(recipe, tmp_path / "in.zarr", tmp_path / "out.zarr")
+    assert list(hyperspec.open_dataset(tmp_path / "out.zarr")) == ["signal"]

@@ -232,7 +232,10 @@ def test_an_odd_frame_is_named(step, light, film):
     absorbance = 0.5 * truth().signal.values + film * truth().signal.values[:, 32:33, 32:33]
     absorbance[38] -= np.log10(light)
     with pytest.warns(HyperspecWarning, match=r"Frame 38 \(at 8356\).*clean_frames"):
-        getattr(measured(absorbance).hs, step)(**EDGE)
+        result = getattr(measured(absorbance).hs, step)(**EDGE)
+    status = result["edge_status" if step == "edge_energy" else "white_line_status"]
+    assert status.flag_meanings.split()[int(status[32, 32])] == "odd_frame"
+    assert not (status == 1).any()
 
 
 @pytest.mark.parametrize("sample", [thickness(), 0.4 + 0.6 * thickness(), np.ones((SIDE, SIDE))])
