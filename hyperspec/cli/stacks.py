@@ -1,10 +1,12 @@
 """What `init` and `auto` do with an X-ray microscope stack."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import click
+import xarray as xr
 
 from hyperspec.auto.stacks.suggestion import suggest_recipe
 from hyperspec.cli.display import print_summary, showing_progress
@@ -16,7 +18,7 @@ from hyperspec.io.sniffing import choose_reader
 from hyperspec.io.sources import list_files
 from hyperspec.model import FRAME_DIMS
 from hyperspec.pipeline.running import run
-from hyperspec.provenance import absolute_path, is_url
+from hyperspec.provenance import absolute_path, input_paths, is_url
 from hyperspec.store import is_whole_store
 from hyperspec.store.destination import staged_file
 from hyperspec.store.output import check_output
@@ -27,17 +29,25 @@ STORE, RECIPE, REPORT = "result.zarr", "recipe.toml", "report.html"
 def is_stack(source: str, options: dict[str, Any]) -> bool:
     """Whether this is a stack. A folder of spectra may hold a few pictures or stores too."""
     try:
-        if not (is_url(source) or is_whole_store(source)):
-            files = list_files(source)
-            reader, paths = choose_reader(files, options.get("format"), source)
-            if reader.name != "netcdf":
-                has_frames = READERS.get(reader.name, "").startswith("formats.stacks.")
-                own = {file for path in paths for file in (path, *(reader.companions or _none)(path))}
-                return has_frames and 2 * len(own) > len(files)
-        signal = open_dataset(source, **_reading_options(options)).get("signal")
+        if is_url(source) or is_whole_store(source):
+            return _has_frames(open_dataset(source, **_reading_options(options)))
+        files = list_files(source)
+        reader, paths = choose_reader(files, options.get("format"), source)
+        is_stack_format = READERS.get(reader.name, "").startswith("formats.stacks.")
+        if is_stack_format and 2 * len(paths) > len(files):
+            return True
+        if not is_stack_format and reader.name != "netcdf":
+            return False
+        with warnings.catch_warnings(action="ignore"):  # they come when it is opened for its recipe
+            ds = open_dataset(source, **_reading_options(options))
     except HyperspecError:
         return False
-    return signal is not None and {"energy", *FRAME_DIMS} <= set(signal.dims)
+    # A header may name a file for each frame.
+    return _has_frames(ds) and 2 * len(input_paths(ds)) >= len(files)
+
+
+def _has_frames(ds: xr.Dataset) -> bool:
+    return "signal" in ds and {"energy", *FRAME_DIMS} <= set(ds["signal"].dims)
 
 
 def write_recipe(source: str, options: dict[str, Any], output: str | Path, overwrite: bool) -> None:
@@ -76,7 +86,3 @@ def analyze_stack(source: str, options: dict[str, Any], folder: str, overwrite: 
 
 def _reading_options(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if key not in ("i0", "edge")}
-
-
-def _none(path: Path) -> list[Path]:
-    return []

@@ -19,6 +19,8 @@ from hyperspec.viz.drawing import figure_label
 _COLUMNS = 3
 _CELLS = (600, 600)
 
+Limits = tuple[float, float]
+
 
 def draw_maps(ds: xr.Dataset) -> Figure:
     """A panel for each variable on `(y, x)`. Where there is a `valid` mask, other pixels are grey."""
@@ -37,10 +39,10 @@ def draw_maps(ds: xr.Dataset) -> Figure:
     return figure
 
 
-def draw_map(axes: Axes, array: xr.DataArray) -> None:
+def draw_map(axes: Axes, array: xr.DataArray, limits: Limits | None = None) -> None:
     """A two-dimensional array in its true proportions, with a scale bar."""
     grid = even_grid(array, _CELLS)
-    draw_grid(axes, grid, style.categories(array))
+    draw_grid(axes, grid, style.categories(array), limits=limits)
     y, x = (grid[dim] for dim in grid.dims)
     axes.invert_yaxis()
     if style.unit_of(x) == style.unit_of(y):
@@ -54,10 +56,12 @@ def draw_map(axes: Axes, array: xr.DataArray) -> None:
         axes.add_artist(bar)
 
 
-def draw_grid(axes: Axes, grid: xr.DataArray, names: dict[int, str], percent: float = 1.0) -> None:
+def draw_grid(
+    axes: Axes, grid: xr.DataArray, names: dict[int, str], percent: float = 1.0, limits: Limits | None = None
+) -> None:
     """The result of `even_grid` in colours: one for each of `names`, or else a scale with robust limits."""
     y, x = (grid[dim] for dim in grid.dims)
-    colours, limits = matplotlib.colormaps[style.SEQUENTIAL], style.colour_limits(grid, percent)
+    colours, limits = matplotlib.colormaps[style.SEQUENTIAL], limits or style.colour_limits(grid, percent)
     if names:
         listed, limits = style.category_colours(names)
         colours = ListedColormap(listed)

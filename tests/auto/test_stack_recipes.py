@@ -12,6 +12,7 @@ from scipy.stats import spearmanr
 import hyperspec
 from hyperspec import HyperspecError, HyperspecWarning
 from hyperspec.cli import main
+from hyperspec.cli.stacks import is_stack
 
 pytestmark = pytest.mark.filterwarnings("error::hyperspec.HyperspecWarning")
 
@@ -104,7 +105,7 @@ def test_no_stray_light_is_assumed():
 def test_bad_stacks_name_what_settles_them():
     with pytest.raises(HyperspecError, match=r"no edge between 8290 and 8438 eV.*edge="):
         hyperspec.suggest_recipe(stack(nickel_spectra(), "flats", jump=0))
-    with pytest.raises(HyperspecError, match="4 energies are too few"):
+    with pytest.raises(HyperspecError, match="has 4: too few"):
         hyperspec.suggest_recipe(stack(nickel_spectra(), "flats").isel(energy=[0, 20, 30, 50]))
     with pytest.raises(HyperspecError, match="energies="):
         hyperspec.suggest_recipe(stack(nickel_spectra(), "counts").rename(energy="channel"))
@@ -169,3 +170,58 @@ def test_the_report_says_that_a_sample_is_uniform(tmp_path):
     page = (tmp_path / "out/report.html").read_text("utf-8")
     assert "<h2>Warnings</h2><p>The sample is uniform" in page
     assert "outside the valid mask</td>" in page and "lost in noise</td>" not in page
+
+
+def test_the_mask_favours_no_phase():
+    energy = np.r_[2455:2467:1.5, 2467:2487:0.5, 2487:2521:2]
+    lines = np.array([[0.4], [1]]) * np.exp(-0.5 * (energy - np.array([[2472.6], [2482.5]])) ** 2)
+    steps = 0.1 * (1 + np.tanh((energy - np.array([[2475], [2485]])) / 2))
+    ds = stack((energy, lines + steps), "flats", share=1.0 * (SHARE > 0.5), jump=0.8)
+    out = hyperspec.suggest_recipe(ds).apply(ds)
+    assert out.attrs["edge"] == "S K"
+    assert out.valid.values[(THICKNESS > 0.4) & (SHARE < 0.5)].mean() > 0.95
+
+
+def test_a_small_peak_below_the_edge_can_be_a_band():
+    energy = np.r_[340:346:0.7, 346:354:0.15, 354:361:0.7]
+    main, small = (
+        sum(np.exp(-8 * (energy - at) ** 2) for at in pair) for pair in ((349.2, 352.5), (348, 351.3))
+    )
+    ds = stack((energy, np.array([main, main + 0.3 * small])), "absorbance", jump=0.8)
+    recipe = hyperspec.suggest_recipe(ds)
+    assert entry(recipe, "ratio_map")["pre_edge"][1] < 347.7
+    assert abs(rank_correlation(recipe.apply(ds), "ratio", SHARE)) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:clean_frames")  # it may take a peak of one point for a bad frame
+def test_a_scan_of_few_energies():
+    energy = np.array([630, 634, 637, 640, 641.4, 643.2, 647, 653, 660])
+    spectra = np.array([[0, 0, 0, 1, 0.45, 0.2, 0.07, 0.25, 0.1], [0, 0, 0, 0.1, 0.3, 0.8, 0.07, 0.3, 0.1]])
+    ds = stack((energy, spectra), "flats", jump=0.8)
+    out = hyperspec.suggest_recipe(ds).apply(ds)
+    assert out.attrs["edge"] == "Mn L3"
+    assert abs(rank_correlation(out, "ratio", SHARE)) > 0.9
+    assert (out.normalization_status.values[out.valid.values] == 1).mean() > 0.95
+
+
+def test_a_window_that_is_not_in_the_flats_is_taken_off():
+    ds = stack(nickel_spectra(), "flats")
+    ds["signal"] = ds.signal * 10 ** (-0.8 * (ds.energy / 8290) ** -3)
+    recipe = hyperspec.suggest_recipe(ds)
+    absorbance = hyperspec.Recipe(recipe.steps[:2]).apply(ds).signal
+    np.testing.assert_allclose(absorbance[:, :4, 50:].mean(["y", "x"]), 0, atol=0.004)
+    assert entry(recipe, "edge_energy")
+    film = stack(nickel_spectra(), "flats", thickness=0.3 + THICKNESS)
+    assert "empty" not in entry(hyperspec.suggest_recipe(film), "absorbance")
+
+
+@pytest.mark.parametrize(("spectra", "jump"), [(carbon_spectra, 0.3), (nickel_spectra, 0.05)])
+def test_a_field_that_is_full_of_sample_is_refused(spectra, jump):
+    thickness = 0.7 + 0.15 * (np.sin(X / 5) + np.cos(Y / 8))
+    with pytest.raises(HyperspecError, match="no empty area"):
+        hyperspec.suggest_recipe(stack(spectra(), "counts", thickness=thickness, jump=jump))
+
+
+def test_a_folder_with_a_file_for_each_frame_is_a_stack(data):
+    assert is_stack(str(data / "txm/als_stxm_fe/71214098_FigS3/Aligned"), {})
+    assert not is_stack(str(data / "txm/larch"), {})

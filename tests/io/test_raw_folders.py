@@ -96,6 +96,8 @@ def test_the_encoder_comes_first_if_it_works(tmp_path, motors, expected):
         ("flat_cell", "ref_flat_cell"),
         ("dark_spot", "flat"),
         ("cell/img", "flats/img"),
+        ("NiO_ref", "I0"),
+        ("white_line", "bkg"),
     ],
 )
 def test_a_sample_is_no_flat_for_a_word_in_its_name(tmp_path, sample, flat):

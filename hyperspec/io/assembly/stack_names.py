@@ -29,6 +29,7 @@ _DARK = re.compile(r"(?<![a-z])dark(?:s|field)?(?![a-z])", re.IGNORECASE)
 _FLATS = (
     re.compile(r"(?<![a-z])flat(?:s|field)?(?![a-z])", re.IGNORECASE),
     re.compile(r"(?<![a-z\d])ff\d*(?![a-z\d])", re.IGNORECASE),
+    re.compile(r"(?<![a-z\d])(?:i0|bkg|background|blank|white(?![_ -]?line))(?![a-z\d])", re.IGNORECASE),
     re.compile(r"(?:^|/)ref(?:s|field)?(?![a-z])", re.IGNORECASE),
     re.compile(r"(?<![a-z])ref(?:s|field)?(?![a-z])", re.IGNORECASE),
 )

@@ -22,6 +22,11 @@ _RARE = {2, 10, 18, 21, 36, 43, 54, *range(59, 72), *range(84, 92), *range(93, 9
 _IN_COMPOUNDS = {"N K": 399.0, "O K": 530.0, "F K": 686.0}  # the tables give the gases' ionisation energies
 _FARTHEST = 4.0  # tolerances
 _CLOSE_CALL = 1.0
+_FAR = 2.5  # tolerances, beyond which no chemical shift reaches
+_RIPPLES = 8.0  # tolerances above an edge, within which its ripples are large
+_COARSE = 25  # points, up to which a peak may have only one
+_NORMAL_QUARTILE = 0.3186  # a quarter of normal values are smaller in size
+_STEEPEST_BACKGROUND = 4.0  # absorption falls about as the third power of the energy
 _CLEAR_RISE = 8.0  # standard deviations of the noise
 
 
@@ -72,11 +77,12 @@ def find_rise(energy: np.ndarray, spectrum: np.ndarray) -> Rise:
         energy.size >= FEWEST_POINTS,
         f"{energy.size} energies are too few to find an edge, which takes {FEWEST_POINTS}. Give edge=.",
     )
-    # A median of three, so that one odd frame makes no edge.
-    steady = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, 1, "edge"), 3), axis=1)
+    steady = spectrum
+    if energy.size > _COARSE:  # a median of three, so that one odd frame makes no edge
+        steady = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, 1, "edge"), 3), axis=1)
     gain = steady - np.minimum.accumulate(steady)
     top = int(gain.argmax())
-    noise = np.median(np.abs(np.diff(spectrum, 2))) / (0.6745 * np.sqrt(6))
+    noise = spectrum_noise(spectrum)
     slopes = np.diff(steady[: top + 1]) / np.diff(energy[: top + 1])
     is_steep = slopes.size > 0 and slopes.max() > 2 * gain[top] / np.ptp(energy)  # more than a drift
     off_line = np.ptp(steady - np.polynomial.Polynomial.fit(energy, steady, 1)(energy))
@@ -85,9 +91,24 @@ def find_rise(energy: np.ndarray, spectrum: np.ndarray) -> Rise:
         f"the mean spectrum shows no edge between {energy[0]:g} and {energy[-1]:g} eV. Check the energies "
         "and the incident beam (flat= or i0=). If the edge is too faint to show, name it with edge=.",
     )
+    before = steady[: top + 1] - _STEEPEST_BACKGROUND * abs(steady[0]) * np.log(
+        energy[top] / energy[: top + 1]
+    )
+    require(
+        before[: int(steady[: top + 1].argmin()) + 1].max() <= steady[top],
+        f"the mean spectrum shows no edge between {energy[0]:g} and {energy[-1]:g} eV: it falls by more than "
+        "it rises, as it does above an edge. Check the energies, or name the edge with edge=.",
+    )
     # Noise between close points is steep too, so only steps on the edge itself count.
     on_edge = np.flatnonzero(gain[1 : top + 1] > 0.2 * gain[top])
     return Rise(int(on_edge[slopes[on_edge] >= 0.4 * slopes[on_edge].max()][0]), top)
+
+
+def spectrum_noise(spectrum: np.ndarray) -> float:
+    """From the lower quartile of its bends, since most points of a coarse scan lie on peaks."""
+    noise = np.quantile(np.abs(np.diff(spectrum, 2)), 0.25) / (_NORMAL_QUARTILE * np.sqrt(6))
+    # In a very coarse one, only the first few are off them.
+    return float(noise if spectrum.size > _COARSE else min(noise, 2 * np.ptp(spectrum[:3])))
 
 
 def rise_of_edge(energy: np.ndarray, spectrum: np.ndarray, name: str) -> Rise:
@@ -116,7 +137,20 @@ def name_edge(onset: float) -> str:
     best, *others = sorted(costs, key=costs.__getitem__)
     if others and costs[others[0]] - costs[best] < _CLOSE_CALL:
         warn(f"The rise at {onset:g} eV is taken for {best}, but may be {others[0]}. Settle it with edge=.")
+    elif doubt := _other_origin(best, expected, tolerance):
+        warn(f"The rise at {onset:g} eV is taken for {best}, {doubt}. Check the energies, or give edge=.")
     return best
+
+
+def _other_origin(name: str, expected: float, tolerance: float) -> str:
+    """Why a rise may be no edge at all, but a ripple in a scan that begins above one."""
+    tabulated, cost = _edge_table()[name]
+    if abs(tabulated - expected) > _FAR * tolerance:
+        return f"which lies far away at {tabulated:g} eV"
+    for other, (energy, other_cost) in _edge_table().items():
+        if other_cost + _RARE_COST < cost and 0 < expected - energy < _RIPPLES * tolerance:
+            return f"but may be a ripple above the {other} edge"
+    return ""
 
 
 def check_edge_name(edge: str, energy: np.ndarray) -> str:

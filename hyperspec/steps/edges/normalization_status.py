@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 import xarray as xr
 from numpy.polynomial.polynomial import polyval
 
-from hyperspec.engine import Output, checkpoint, map_arrays, sum_blocks, warn_from_task
-from hyperspec.model import axis_values, flag_attrs, signal_of, spectral_dim
+from hyperspec.engine import Output, checkpoint, map_arrays, map_frames, sum_blocks, warn_from_task
+from hyperspec.model import FRAME_DIMS, axis_values, flag_attrs, signal_of, spectral_dim
 from hyperspec.steps.common.edge_lines import EdgeLines, student_t
 from hyperspec.steps.common.edge_tilt import ADVICE, Tilt, is_too_steep
 from hyperspec.steps.common.masks import valid_mask
@@ -18,6 +19,9 @@ OK, LOST_IN_NOISE, WRONG_SIGN, CHANGES_SIGN, NO_DATA = 1, 2, 3, 4, 5
 _FLAGS = flag_attrs("lost_in_noise", "wrong_sign", "changes_sign", "no_data")
 
 _CLEAR_SIGMAS = 3.0  # by which a jump must differ from zero
+_FEW_SPARE_POINTS = 8  # with fewer, a pixel's own scatter says little of its noise
+_FEWEST_POOLED = 100  # pixels
+_POOLED_SIGMAS = 5.0  # the median scatter of few points is low, and thick pixels are noisier
 _LEAST_RISE = 0.1  # of the jump: where post minus pre is smaller, it is as good as zero
 _SAMPLE_SNR = 7.0  # by which a spectrum leaves its pre-edge level, if it holds sample
 _SAMPLE_FRAMES = 12
@@ -37,6 +41,8 @@ class _Rule:
     divided_at: np.ndarray
     """Where the divisor must keep its sign. Empty if it is one number."""
     area_leverage: float | None
+    sigmas: float
+    """By how many of its standard errors a divisor must differ from zero."""
 
     def leverage(self, e0: float) -> float:
         """The variance of the divisor at unit noise."""
@@ -45,10 +51,6 @@ class _Rule:
         pre, post = fit_weights(self.pre, self.degrees[0], e0), fit_weights(self.post, self.degrees[1], e0)
         return float(pre @ pre + post @ post)
 
-    @property
-    def sigmas(self) -> float:
-        return student_t(_CLEAR_SIGMAS, self.pre.size + self.post.size - sum(self.degrees) - 2)
-
 
 def normalization_status(
     ds: xr.Dataset, lines: EdgeLines, mode: str, size: xr.DataArray, e0: xr.DataArray
@@ -56,16 +58,18 @@ def normalization_status(
     """The status of each spectrum, whose jump or mean height is `size`. Computing it gives the warnings."""
     position = axis_values(ds) - lines.origin
     checked = 0 if mode != "lines" else 2 if max(lines.degrees) < 2 else _CHECKED_POSITIONS
+    noise, sigmas = _noise_to_judge_by(lines)
     rule = _Rule(
         position[lines.below],
         position[lines.above],
         lines.degrees,
         np.linspace(position.min(), position.max(), checked),
         lines.height_leverage(position) if mode == "area" else None,
+        sigmas,
     )
     outputs = {"status": Output((), np.uint8, "1", "Normalisation status", _FLAGS)}
     judge = functools.partial(_judge, rule=rule)
-    fits = (lines.noise, lines.pre, lines.rise)
+    fits = (noise, lines.pre, lines.rise)
     status = map_arrays(judge, size, *fits, e0 - lines.origin, outputs=outputs)["status"]
 
     tilt = None if mode == "area" else Tilt.of(rule.pre, rule.post, *lines.degrees)
@@ -77,6 +81,21 @@ def normalization_status(
     report = functools.partial(_report, subject=subject, mode=mode)
     reported = map_arrays(report, sums, core=("sum",), outputs={"zero": Output((), np.uint8)})["zero"]
     return status.copy(data=(status.variable + reported.variable).data)
+
+
+def _noise_to_judge_by(lines: EdgeLines) -> tuple[xr.DataArray, float]:
+    """Each spectrum's noise, and the multiple of it that is clear. In a coarse scan an image shares one."""
+    noise, freedom = lines.noise, lines.below.size + lines.above.size - sum(lines.degrees) - 2
+    pixels = math.prod(noise.sizes.get(dim, 0) for dim in FRAME_DIMS)
+    if not 0 < freedom < _FEW_SPARE_POINTS or pixels < _FEWEST_POOLED:
+        return noise, student_t(_CLEAR_SIGMAS, freedom)
+    outputs = {"noise": Output((), np.float32)}
+    return map_frames(_median_noise, noise, outputs=outputs)["noise"], _POOLED_SIGMAS
+
+
+def _median_noise(images: np.ndarray) -> np.ndarray:
+    known = (image[image > 0] for image in images)
+    return np.array([np.median(values) if values.size else 0.0 for values in known])
 
 
 def _counted(ds: xr.Dataset, lines: EdgeLines, position: np.ndarray) -> xr.DataArray:

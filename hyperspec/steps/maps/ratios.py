@@ -38,6 +38,7 @@ def mask_valid(
     max_error: float | None = None,
     pre_edge: Window | None = None,
     min_rise: float | None = None,
+    post: Window | None = None,
 ) -> xr.Dataset:
     """Add `valid`: true where the absorbance is high enough to be sample and low enough to be trusted.
 
@@ -54,6 +55,8 @@ def mask_valid(
     pre_edge, min_rise
         With a window below the edge, `max_error` judges the rise from there to `at`, which only the element
         causes. `min_rise` is then the least such rise. `limits` still judge the whole absorbance.
+    post
+        Where that rise is taken, in place of `at`. A window over the peaks of all phases favours none.
     """
     require(
         limits is not None or max_error is not None or min_rise is not None,
@@ -65,7 +68,10 @@ def mask_valid(
         pre_edge is None or min_rise is not None or max_error is not None,
         "pre_edge is for min_rise or max_error. Give one of them, or leave it out.",
     )
-    rise = level if pre_edge is None else level - window_image(ds, pre_edge, "pre_edge")
+    require(post is None or pre_edge is not None, "post needs pre_edge, the window to rise from.")
+    rise = level if post is None else window_image(ds, post, "post")
+    if pre_edge is not None:
+        rise = rise - window_image(ds, pre_edge, "pre_edge")
     tests, wanted = [], []
     if min_rise is not None:
         tests.append(rise >= min_rise)
@@ -75,7 +81,7 @@ def mask_valid(
         wanted.append(f"of {min(limits):g} to {max(limits):g}")
     if max_error is not None:
         require(0 < max_error < 1, f"max_error is a share of the absorbance, from 0 to 1, not {max_error:g}.")
-        windows = [at] if pre_edge is None else [at, pre_edge]
+        windows = [at] if pre_edge is None else [at if post is None else post, pre_edge]
         tests.append(_error_of(ds, windows, _level_response) < max_error * rise)
         wanted.append(f"with a relative error below {max_error:g}")
     valid = warn_if_empty(

@@ -43,7 +43,7 @@ def absorbance(
     base: float | Literal["e"] = 10,
     i0: Literal["auto"] | Ranges | xr.DataArray | np.ndarray | None = None,
     *,
-    empty: Ranges | xr.DataArray | None = None,
+    empty: Literal["auto"] | Ranges | xr.DataArray | None = None,
     flat_components: int | Literal["auto"] | None = None,
 ) -> xr.Dataset:
     """Turn counts into `A = -log((1 + stray_light) * T - stray_light)`, and drop `flat` and `dark`.
@@ -64,7 +64,7 @@ def absorbance(
         `{"y": (low, high), "x": (low, high)}` in coordinate units or as a boolean mask, or "auto" for the
         brightest empty pixels.
     empty
-        A region, given in the same way. Each frame is rescaled so that the region has zero absorbance.
+        A region or "auto", as for `i0`. Each frame is rescaled so that it has zero absorbance there.
     flat_components
         Correct a beam that moves between flat and frame: so many of the main ways in which the flats differ
         are fitted to each frame (Van Nieuwenhove et al., Optics Express, 2015). "auto" takes those that
@@ -114,7 +114,7 @@ def absorbance(
             *operands.values(),
             outputs=outputs,
         )
-        gain = gain / incident.region_mean(ratio["ratio"], region_mask(ds, empty, "empty")).variable
+        gain = gain / _mean_where_empty(ds, ratio["ratio"], empty, "empty").variable
     convert = functools.partial(_convert, stray_light=stray_light, base=number)
     attrs = {
         "quantity": "absorbance",
@@ -146,12 +146,16 @@ def _beam_from(
         i0 = xr.DataArray(i0, dims=FRAME_DIMS if i0.ndim == 2 else None)
     if isinstance(i0, xr.DataArray) and i0.dtype != bool:
         return incident.measured_beam(ds, i0)
-    if isinstance(i0, str):
-        require_frames(ds, "i0='auto'")
-        mask = incident.brightest_pixels(signal, spectral_dim(ds))
-    else:
-        mask = region_mask(ds, i0, "i0")
-    return incident.region_mean(signal, mask), xr.DataArray(1.0)
+    return _mean_where_empty(ds, signal, i0, "i0"), xr.DataArray(1.0)
+
+
+def _mean_where_empty(
+    ds: xr.Dataset, frames: xr.DataArray, region: Literal["auto"] | Ranges | xr.DataArray, name: str
+) -> xr.DataArray:
+    if isinstance(region, str):
+        require_frames(ds, f"{name}='auto'")
+        return incident.region_mean(frames, incident.brightest_pixels(frames, spectral_dim(ds)))
+    return incident.region_mean(frames, region_mask(ds, region, name))
 
 
 def _convert(

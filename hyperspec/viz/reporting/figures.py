@@ -20,9 +20,9 @@ from hyperspec.viz.maps import draw_grid, draw_map
 _DPI = 120
 
 
-def map_figure(array: xr.DataArray, caption: str) -> str:
+def map_figure(array: xr.DataArray, caption: str, limits: tuple[float, float] | None = None) -> str:
     figure = _new_figure(4.4, 3.5, "compressed")
-    draw_map(figure.add_subplot(), array)
+    draw_map(figure.add_subplot(), array, limits)
     return _figure_html(figure, caption)
 
 

@@ -84,11 +84,12 @@ def _page_html(title: str, source: Source, totals: Totals, warnings: Sequence[st
     parts |= {heading: "\n".join(make(source, totals)) for heading, make in makers.items()}
     parts["Recipe"] = "\n".join(_recipe_section(source.ds))
     filled = {heading.split()[0].lower(): (heading, body) for heading, body in parts.items() if body}
+    edge = f"{source.ds.attrs['edge']} edge. " if "edge" in source.ds.attrs else ""
     links = "".join(f'<a href="#{key}">{heading}</a>' for key, (heading, _) in filled.items())
     return "\n".join(
         [
             f"{_HEAD}<title>{html.escape(title)}</title></head><body><h1>{html.escape(title)}</h1>",
-            f"{sections.note(sections.sizes_text(source.ds))}<nav>{links}</nav>",
+            f"{sections.note(edge + sections.sizes_text(source.ds))}<nav>{links}</nav>",
             *(f'<section id="{key}"><h2>{head}</h2>{body}</section>' for key, (head, body) in filled.items()),
             "</body></html>\n",
         ]

@@ -10,12 +10,12 @@ import xarray as xr
 
 from hyperspec.curves.normalized import STATUS
 from hyperspec.viz.contents import Layer, is_numeric
-from hyperspec.viz.coordinates import place_text, spread, value_text
+from hyperspec.viz.coordinates import even_grid, place_text, spread, value_text
 from hyperspec.viz.fits import fit_summary, has_model, peak_table, spectrum_parts, worst_first
 from hyperspec.viz.reporting import figures
 from hyperspec.viz.reporting.totals import Totals
 from hyperspec.viz.source import Source
-from hyperspec.viz.style import name_of, unit_of
+from hyperspec.viz.style import colour_limits, name_of, unit_of
 from hyperspec.viz.tables import MOST_ROWS, cell_text, html_table, small_values
 
 MOST_FIGURES = 48  # in a section
@@ -101,11 +101,23 @@ def maps(source: Source, totals: Totals) -> Iterator[str]:
         yield note("Grey pixels are outside the valid mask, or have no value.")
     if STATUS in ds:
         yield note("The normalised signal, and what is made from it, is grey where normalisation has failed.")
-    for layer, place in wanted[:MOST_FIGURES]:
-        array = source.result(layer.name).isel({**place, **layer.index})
-        shown = source.masked(array, place).transpose(*contents.image)
-        yield figures.map_figure(shown, _caption(layer.title, ds, place))
+    for _, group in itertools.groupby(wanted[:MOST_FIGURES], lambda pair: pair[0].title):
+        yield from _maps_on_one_scale(source, list(group))
     yield from _left_out([layer.title for layer, _ in wanted])
+
+
+def _maps_on_one_scale(source: Source, wanted: list[tuple[Layer, dict[Hashable, int]]]) -> Iterator[str]:
+    """One result at several moments. With a scale for each, the change between them would not show."""
+    images = [
+        source.masked(source.result(layer.name).isel({**place, **layer.index}), place)
+        for layer, place in wanted
+    ]
+    limits = None
+    if len(images) > 1:
+        limits = colour_limits([even_grid(image, (200, 200)).values for image in images])
+    for image, (layer, place) in zip(images, wanted, strict=True):
+        caption = _caption(layer.title, source.ds, place)
+        yield figures.map_figure(image.transpose(*source.contents.image), caption, limits)
 
 
 def trends(source: Source, totals: Totals) -> Iterator[str]:

@@ -61,3 +61,12 @@ def test_no_edge(slope):
 )
 def test_real_spectra(data, file, name):
     assert hyperspec.open_dataset(data / f"txm/larch/{file}.xdi").hs.find_edge().attrs["edge"] == name
+
+
+def test_ripples_above_an_edge_are_no_edge():
+    energy = np.arange(7135.0, 7300, 2)
+    ripples = 1 + 0.3 * np.cos((energy - 7135) / 9) * np.exp((7135 - energy) / 50)
+    with pytest.raises(HyperspecError, match="falls by more than it rises"):
+        xr.DataArray(ripples, {"energy": energy}).hs.find_edge()
+    with pytest.warns(HyperspecWarning, match="Er L3, but may be a ripple above the Ni K edge"):
+        edge_at(8366).hs.find_edge()
