@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 from pathlib import Path
@@ -10,6 +11,9 @@ settings.load_profile("seeded")
 
 # Whether a bar shows in a notebook depends on how busy the machine is.
 os.environ["DASK_HYPERSPEC__PROGRESS"] = "False"
+
+# As the command line does: Dask and Numba make so many objects that collecting them often takes long.
+gc.set_threshold(200_000)
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"

@@ -1,6 +1,7 @@
 """The maps of a result as one static figure."""
 
 import math
+import textwrap
 
 import matplotlib
 import xarray as xr
@@ -17,6 +18,7 @@ from hyperspec.viz.coordinates import edges, even_grid
 from hyperspec.viz.drawing import figure_label
 
 _COLUMNS = 3
+_BAR_LABEL_WIDTH = 40  # characters that fit beside a map
 _CELLS = (600, 600)
 
 Limits = tuple[float, float]
@@ -45,6 +47,7 @@ def draw_map(axes: Axes, array: xr.DataArray, limits: Limits | None = None) -> N
     draw_grid(axes, grid, style.categories(array), limits=limits)
     y, x = (grid[dim] for dim in grid.dims)
     axes.invert_yaxis()
+    axes.locator_params("x", nbins=4)  # stage positions have many digits
     if style.unit_of(x) == style.unit_of(y):
         axes.set_aspect("equal")
     if unit := style.unit_of(x):
@@ -75,7 +78,8 @@ def draw_grid(
         interpolation="nearest",
     )
     axes.set(xlabel=figure_label(x), ylabel=figure_label(y))
-    bar = axes.figure.colorbar(picture, ax=axes, label=figure_label(grid))
+    lines = textwrap.wrap(style.axis_label(grid), _BAR_LABEL_WIDTH, max_lines=3, placeholder="…")
+    bar = axes.figure.colorbar(picture, ax=axes, label="\n".join(map(style.figure_text, lines)))
     if names:
         bar.set_ticks(list(names), labels=[style.figure_text(text) for text in names.values()])
     else:
