@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hyperspec.kernels.jit import inline, kernel
+from hyperspec.kernels.jit import inline, kernel, vector_kernel
 from hyperspec.kernels.noise import value_of_rank
 
 SOUND, OUTLIER, DEAD = 0, 1, 2
@@ -12,6 +12,7 @@ _SHARPNESS = 2.0  # an outlier passes its neighbours by so many times their own 
 _ALIVE_SHARE = 0.75  # of a dead pixel's neighbours; fewer mean the rim of an area without data
 _NOISE_REACH = 4  # pixels to each side
 _NOISE_CLIP = 4.0  # steps of more than so many mean steps are not noise
+_QUICK_CLIP = 3.0  # lower, so that the quick look finds no more noise than the close one would
 _SIGMA_PER_STEP = 0.886  # of white noise: sqrt(pi) / 2
 
 
@@ -20,7 +21,9 @@ def find_bad_pixels(frame: np.ndarray, threshold: float, reach: int) -> np.ndarr
     kinds = np.empty(frame.shape, np.uint8)
     padded = np.pad(frame.astype(np.float32, copy=False), reach, constant_values=np.nan)
     _mark_suspects(padded, reach, kinds)
-    _confirm(padded[reach:-reach, reach:-reach], reach, threshold, smallest_step(frame), kinds)
+    _clear_plain_noise(padded, reach, threshold, np.flatnonzero(kinds == OUTLIER), kinds)
+    inside = padded[reach:-reach, reach:-reach]
+    _confirm(inside, reach, threshold, smallest_step(frame), np.flatnonzero(kinds != SOUND), kinds)
     return kinds
 
 
@@ -67,35 +70,63 @@ def _mark_suspects(padded: np.ndarray, reach: int, kinds: np.ndarray) -> None:
             out[x] = DEAD * has_company if is_dead else OUTLIER * stands_out
 
 
+@vector_kernel
+def _clear_plain_noise(
+    padded: np.ndarray, reach: int, threshold: float, places: np.ndarray, kinds: np.ndarray
+) -> None:
+    """Most suspects are noise, which a quick look at the steps around them shows. The rest stay suspects."""
+    height, width = kinds.shape
+    side = 2 * _NOISE_REACH
+    for place in places:
+        y, x = divmod(place, width)
+        if not (_NOISE_REACH <= y < height - _NOISE_REACH and _NOISE_REACH <= x < width - _NOISE_REACH):
+            continue
+        value, farthest = padded[y + reach, x + reach], np.float32(0)
+        # The median of eight lies within the range of any five of them.
+        for j, i in ((0, 0), (0, 1), (0, 2), (1, 0), (1, 2)):
+            miss = abs(value - padded[y + j * reach, x + i * reach])
+            farthest = max(farthest, miss if miss < np.inf else np.float32(np.inf))
+        needed = np.float32(farthest / threshold / _SIGMA_PER_STEP)
+        cap, total = np.float32(_QUICK_CLIP) * needed, np.float32(0)
+        top, left = y + reach - _NOISE_REACH, x + reach - _NOISE_REACH
+        for j in range(top, top + side):
+            upper, lower = padded[j, left:], padded[j + reach, left:]
+            for i in range(side):
+                step = abs(lower[i] - upper[i])
+                total += cap if step > cap else step  # a NaN stays one, and clears nothing
+        if total > needed * side**2:
+            kinds[y, x] = SOUND
+
+
 @kernel
-def _confirm(frame: np.ndarray, reach: int, threshold: float, least_noise: float, kinds: np.ndarray) -> None:
+def _confirm(
+    frame: np.ndarray, reach: int, threshold: float, least_noise: float, places: np.ndarray, kinds: np.ndarray
+) -> None:
     """Clear the suspects that the noise around them explains."""
     height, width = frame.shape
     near, steps = np.empty(8), np.empty((2 * _NOISE_REACH + 1) ** 2)
-    for y in range(height):
-        for x in range(width):
-            if kinds[y, x] == SOUND:
-                continue
-            value, dead = frame[y, x], kinds[y, x] == DEAD
-            inside = alive = 0
-            for j in range(y - reach, y + reach + 1, reach):
-                for i in range(x - reach, x + reach + 1, reach):
-                    if 0 <= j < height and 0 <= i < width and (j != y or i != x):
-                        inside += 1
-                        if np.isfinite(frame[j, i]) and not (value == 0 and frame[j, i] == 0):
-                            near[alive] = frame[j, i]
-                            alive += 1
-            if alive == 0 or (dead and alive < _ALIVE_SHARE * inside):
+    for place in places:
+        y, x = divmod(place, width)
+        value, dead = frame[y, x], kinds[y, x] == DEAD
+        inside = alive = 0
+        for j in range(y - reach, y + reach + 1, reach):
+            for i in range(x - reach, x + reach + 1, reach):
+                if 0 <= j < height and 0 <= i < width and (j != y or i != x):
+                    inside += 1
+                    if np.isfinite(frame[j, i]) and not (value == 0 and frame[j, i] == 0):
+                        near[alive] = frame[j, i]
+                        alive += 1
+        if alive == 0 or (dead and alive < _ALIVE_SHARE * inside):
+            kinds[y, x] = SOUND
+        elif np.isfinite(value):
+            allowed = abs(value - value_of_rank(near[:alive], alive // 2)) / threshold
+            # Scanned frames are noisier from line to line than along a line, so both ways count.
+            if (
+                allowed <= least_noise
+                or allowed <= _noise_around(frame, y, x, reach, 0, steps)
+                or allowed <= _noise_around(frame, y, x, 0, reach, steps)
+            ):
                 kinds[y, x] = SOUND
-            elif np.isfinite(value):
-                allowed = abs(value - value_of_rank(near[:alive], alive // 2)) / threshold
-                # Scanned frames are noisier from line to line than along a line, so both ways count.
-                if (
-                    allowed <= least_noise
-                    or allowed <= _noise_around(frame, y, x, reach, 0, steps)
-                    or allowed <= _noise_around(frame, y, x, 0, reach, steps)
-                ):
-                    kinds[y, x] = SOUND
 
 
 @kernel
@@ -115,7 +146,9 @@ def _noise_around(frame: np.ndarray, y: int, x: int, down: int, right: int, step
             if steps[k] <= _NOISE_CLIP * mean:
                 total += steps[k]
                 used += 1
-        mean = total / max(used, 1)
+        last, mean = mean, total / max(used, 1)
+        if mean == last:
+            break
     return _SIGMA_PER_STEP * mean
 
 

@@ -5,15 +5,17 @@ A weak beam darkens all pixels alike. That tells a dim frame from a white line, 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 FAULTS = ("dim", "bright", "blank", "smeared", "half_recorded")
 OK, DIM, BRIGHT, BLANK, SMEARED, HALF_RECORDED = range(1, len(FAULTS) + 2)
 FEWEST_FRAMES = 8  # to tell a fault from the course of the spectrum
 
-_LEAST_CHANGE = 0.04  # of the beam, as a natural logarithm
+_LEAST_CHANGE = 0.02  # of the beam, as a natural logarithm
+_LEAST_STRIP_CHANGE = 0.1
 _BEAM_LOST = math.log(5)
 _NO_BEAM = math.log(20)  # below the stack's usual level, for any number of frames
 _SIGNIFICANT = 5.0  # standard errors
@@ -27,8 +29,10 @@ _EVEN_RUN = 0.85  # the least change in a run of frames, as a share of the large
 _LEAST_CONTRAST = 0.02  # a change of contrast that is more than noise
 _FEW_COUNTS = 3.0  # in a pixel of the brightest parts
 _LEAST_MISSING = 0.05  # share of a frame's lines
-_LESS_DETAIL = 0.9  # of the neighbours' fine detail
-_SMEARED = 0.85  # of the neighbours' ratio of fine to coarse detail
+_LEAST_SMEAR = 0.3  # ln of the power that a band of detail loses. A shift by half a pixel takes 0.2
+_SMEAR_FLANK = 3
+_MARGIN_DETAIL = 2.0  # an empty margin may have held so many times its share of the detail
+_SIGNIFICANT_DIP = 4.0  # steps between frames, where there are frames on both sides
 _SIGMA_PER_MAD, _SIGMA_PER_QUARTILE = 1.4826, 3.138  # of the absolute values of normal noise
 
 
@@ -45,7 +49,7 @@ def judge_frames(measures: np.ndarray, margins: np.ndarray, is_transmission: boo
         excused = _below_an_edge(measures)
         status[excused] = OK
     status[(status == OK) & ~excused & _lacks_lines(measures["missing"] - margins)] = HALF_RECORDED
-    for find in (_lost_beam, _changed_beam, _smeared):
+    for find in (_lost_beam, _changed_beam, _dim_strips, _smeared):
         sound = np.flatnonzero((status == OK) & ~excused)
         if sound.size >= FEWEST_FRAMES - 2:
             status[sound] = find(measures[sound])
@@ -80,6 +84,17 @@ def _changed_beam(measures: np.ndarray) -> np.ndarray:
     rest = excess == 0
     excess[rest] = _excess_on_slopes(measures["level"][rest], measures["contrast"][rest])
     return np.select([excess > 0, excess < 0], [DIM, BRIGHT], OK)
+
+
+def _dim_strips(measures: np.ndarray) -> np.ndarray:
+    """Frames in which the beam fell while they were scanned or read out."""
+    is_dim = np.zeros(len(measures), bool)
+    for level, contrast in zip(measures["strip_level"].T, measures["strip_contrast"].T, strict=True):
+        if np.isfinite(level).all():
+            is_dim |= _excess(level, contrast, _LEAST_STRIP_CHANGE) > 0
+    # A peak of the spectrum may darken a strip too, but it does not set that strip so far from the others.
+    spread = np.ptp(np.nan_to_num(measures["strip_level"] - _running_median(measures["strip_level"])), axis=1)
+    return np.where(is_dim & (spread > _LEAST_STRIP_CHANGE), HALF_RECORDED, OK)
 
 
 def _excess(level: np.ndarray, contrast: np.ndarray, least: float) -> np.ndarray:
@@ -144,9 +159,9 @@ def _slope(level: np.ndarray, contrast: np.ndarray) -> float:
 
 
 def _running_median(values: np.ndarray) -> np.ndarray:
-    width = min(2 * _FLANK - 1, values.size)
-    medians = np.median(np.lib.stride_tricks.sliding_window_view(values, width), axis=1)
-    return np.pad(medians, (width // 2, (width - 1) // 2), mode="edge")
+    width = min(2 * _FLANK - 1, len(values))
+    medians = np.median(sliding_window_view(values, width, axis=0), axis=-1)
+    return medians[np.clip(np.arange(len(values)) - width // 2, 0, len(medians) - 1)]
 
 
 def _runs(mask: np.ndarray) -> Iterator[np.ndarray]:
@@ -172,38 +187,46 @@ def _against_flanks(
 
 
 def _smeared(measures: np.ndarray) -> np.ndarray:
-    """Frames with less fine detail than those on both sides. A slow loss of focus is no fault."""
-    fine, error, contrast = measures["fine"], measures["fine_error"], measures["contrast"]
-    with np.errstate(all="ignore"):
-        sharpness = fine / measures["coarse"]
-        usual, usual_sharpness = _weaker_side(fine), _weaker_side(sharpness)
-        usual_sharpness = np.minimum(usual_sharpness, _at_like_contrast(sharpness, measures["coarse"]))
-        lost = (fine < _LESS_DETAIL * usual) & (usual - fine > _SIGNIFICANT * error)
-        # Stripes of the beam come and go, so the loss must also pass what sound frames differ by.
-        clear = usual_sharpness - sharpness > _SIGNIFICANT * _scatter_nearby(sharpness)
-        # Between two peaks another phase may show, but then the contrast fades too, which smearing keeps.
-        allowed = np.minimum(_SMEARED, (contrast / _weaker_side(contrast))[:, None] ** 2)
-        at_most = (fine + _SIGNIFICANT / 2 * error) / np.abs(measures["coarse"])
-        blurred = lost & clear & (at_most < allowed * usual_sharpness)
-    return np.where(blurred.any(axis=1), SMEARED, OK)
+    """Frames with less detail in some direction than those on both sides. A slow loss of focus is no fault.
+
+    Chemistry weakens coarse detail along with the fine, and a smear weakens the fine alone.
+    """
+    coarse, fine = _with_pooled_bands(measures["detail"])
+    significant = np.full((len(measures), 1, 1), _SIGNIFICANT_DIP)
+    significant[[0, -1]] = _SIGNIFICANT
+    with np.errstate(invalid="ignore"):  # a tiny frame has empty bands
+        loss = np.minimum(_dip(fine, np.max), _dip(fine - coarse, np.median))
+        loss -= _MARGIN_DETAIL * measures["missing"].sum(axis=1)[:, None, None]
+        # Noise does not follow the coarse detail, and structure does. A band may hold either, or both.
+        scatter = np.min([_scatter_nearby(fine - share * coarse) for share in (0, 0.5, 1)], axis=0)
+        # A few frames may agree by chance, more closely than their noise allows.
+        error = np.exp(_with_pooled_bands(measures["detail_variance"])[1] / 2 - fine)
+        scatter = np.maximum(scatter, _running_median(error))
+        # Stripes of the beam come and go. In the logarithm, their absence would be a dip of any depth.
+        lost_amplitude = -np.expm1(-loss / 2)
+        blurred = (loss > _LEAST_SMEAR) & (lost_amplitude > significant * scatter / 2)
+    return np.where(blurred.any(axis=(1, 2)), SMEARED, OK)
 
 
-def _weaker_side(values: np.ndarray) -> np.ndarray:
-    """For each frame, the lower of the medians of the three before it and the three after it."""
-    sides = ((values[max(k - 3, 0) : k], values[k + 1 : k + 4]) for k in range(len(values)))
-    return np.array([np.min([np.median(side, axis=0) for side in pair if len(side)], 0) for pair in sides])
+def _with_pooled_bands(detail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coarsest ring and the finer ones. Sums of directions and of rings are added, for faint frames."""
+    detail = np.concatenate([detail, np.logaddexp.reduce(detail, axis=1, keepdims=True)], axis=1)
+    fine = detail[..., 1:]
+    return detail[..., :1], np.concatenate([fine, np.logaddexp(fine[..., :-1], fine[..., 1:])], axis=2)
 
 
-def _at_like_contrast(sharpness: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    """The sharpness of the three frames nearest in coarse detail. Strong absorption sharpens outlines."""
-    alike = np.argsort(np.abs(coarse[:, None] - coarse), axis=1, kind="stable")[:, 1:4]
-    return np.median(np.take_along_axis(sharpness[None], alike, axis=1), axis=1)
+def _dip(values: np.ndarray, usual: Callable[..., np.ndarray]) -> np.ndarray:
+    """How far each frame lies below the `usual` value of the few before it, and of the few after it."""
+    padded = np.pad(values, [(_SMEAR_FLANK - 1,) * 2, (0, 0), (0, 0)], mode="edge")
+    flanks = usual(sliding_window_view(padded, _SMEAR_FLANK, axis=0), axis=-1)
+    lower = np.full_like(values, np.inf)
+    lower[1:] = flanks[: len(values) - 1]
+    lower[:-1] = np.minimum(lower[:-1], flanks[_SMEAR_FLANK:])
+    return lower - values
 
 
 def _scatter_nearby(values: np.ndarray) -> np.ndarray:
-    """For each frame, a standard deviation from the steps between the other frames around it."""
-    around = (
-        np.r_[values[max(k - _FLANK, 0) : k], values[k + 1 : k + 1 + _FLANK]] for k in range(len(values))
-    )
-    steps = [np.median(np.abs(np.diff(others, axis=0)), axis=0) for others in around]
-    return _SIGMA_PER_MAD * np.array(steps)
+    """For each frame, a standard deviation of the steps around it, and at least that of the whole stack."""
+    steps = np.abs(np.diff(values, axis=0))
+    nearby = _running_median(np.concatenate([steps, steps[-1:]]))
+    return _SIGMA_PER_MAD * np.maximum(nearby, np.median(steps, axis=0))

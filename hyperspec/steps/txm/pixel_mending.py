@@ -12,6 +12,7 @@ from hyperspec.model import FRAME_DIMS, signal_of
 
 _JUDGE, _SPARE, _REPLACE = 0, 1, 2  # what is done with an outlier at a pixel; the last needs no outlier
 _CHANCE = 1e-4  # that zingers meet in one place often enough to pass for structure
+_ENOUGH_FLATS = 15  # to tell a defect, which most of them have, from a zinger
 _FAINTER = 0.6  # of the threshold: structure that stands out in one frame is looked for this low in all
 
 
@@ -26,8 +27,9 @@ def mend_pixels(ds: xr.Dataset, dim: str, threshold: float) -> dict[str, xr.Data
     defects = xr.DataArray(np.zeros([signal.sizes[name] for name in FRAME_DIMS], bool), dims=FRAME_DIMS)
     for frames in beams.values():
         others = tuple(other for other in frames.dims if other not in FRAME_DIMS)
-        count = _count(functools.partial(_faults, **search), frames, others)
-        defects = defects | (count.variable > frames.size / defects.size / 2)
+        some = frames.isel({other: _spread_over(frames.sizes[other]) for other in others})
+        count = _count(functools.partial(_faults, **search), some, others)
+        defects = defects | (count.variable > some.size / defects.size / 2)
     defects = checkpoint(defects, "finding bad pixels")
     sightings = _count(functools.partial(_sightings, **search), signal, (dim,))
     rules = map_frames(_rules, sightings, defects, outputs={"rule": Output(FRAME_DIMS, np.uint8)})["rule"]
@@ -42,8 +44,13 @@ def mend_pixels(ds: xr.Dataset, dim: str, threshold: float) -> dict[str, xr.Data
 
     result = apply(signal, checkpoint(rules, "finding bad pixels"))
     # A defect is replaced in all three alike, or it would no longer cancel between them.
-    others_mended = {name: apply(frames, defects * _REPLACE)["frames"] for name, frames in beams.items()}
+    for_beams = defects.astype(np.uint8) * _REPLACE
+    others_mended = {name: apply(frames, for_beams)["frames"] for name, frames in beams.items()}
     return {"signal": result["frames"], "mended_pixels": result["count"], **others_mended}
+
+
+def _spread_over(size: int) -> slice:
+    return slice(None, None, max(size // _ENOUGH_FLATS, 1))
 
 
 def _count(mark: functools.partial[np.ndarray], frames: xr.DataArray, over: tuple) -> xr.DataArray:
@@ -98,6 +105,7 @@ def _mend(frames: np.ndarray, rules: np.ndarray, threshold: float, reach: int) -
     out, counts = np.empty_like(frames), np.empty(len(frames), np.int32)
     for k, (frame, rule) in enumerate(zip(frames, rules, strict=True)):
         kinds = find_bad_pixels(frame, threshold, reach)
-        bad = (kinds == DEAD) | ((kinds == OUTLIER) & (rule == _JUDGE)) | (rule == _REPLACE)
+        bad, found = rule == _REPLACE, np.flatnonzero(kinds != SOUND)
+        bad.flat[found] |= (kinds.flat[found] == DEAD) | (rule.flat[found] == _JUDGE)
         out[k], counts[k] = mended(frame, bad), np.count_nonzero(bad)
     return out, counts

@@ -55,7 +55,44 @@ def test_a_frame_that_is_a_tenth_dim(sample, frame):
     raw.signal[frame] *= 0.9
     for ds in (raw, raw.hs.absorbance()):
         with pytest.warns(HyperspecWarning, match=rf"dim: {frame} \(energy {ENERGY[frame]:g}\)"):
-            assert faults(ds.hs.clean_frames()) == {frame: "dim"}
+            assert faults(ds.hs.clean_frames(mend=False)) == {frame: "dim"}
+
+
+@pytest.mark.parametrize("frame", [0, WHITE_LINE, 39])
+def test_a_frame_that_is_dim_by_three_in_a_hundred(frame):
+    raw = counted(particles())
+    raw.signal[frame] *= 0.97
+    with pytest.warns(HyperspecWarning):
+        assert faults(raw.hs.clean_frames(mend=False)) == {frame: "dim"}
+
+
+SMEARS = {"y": np.ones((5, 1)), "x": np.ones((1, 5)), "diagonal": np.eye(4), "out of focus": np.ones((4, 4))}
+
+
+@pytest.mark.parametrize("smear", SMEARS)
+def test_a_sample_that_moves_during_the_exposure(smear):
+    raw, frames = counted(particles()), [0, 9, WHITE_LINE, 30, 31]
+    for frame in frames:  # the smear comes before the counting, and so leaves the noise as it is
+        sharp = COUNTS * 10 ** -(SPECTRUM[frame] * particles())
+        seen = ndimage.convolve(sharp, SMEARS[smear] / SMEARS[smear].sum())
+        raw.signal[frame] = np.random.default_rng(frame).poisson(seen)
+    with pytest.warns(HyperspecWarning):
+        assert faults(raw.hs.clean_frames(mend=False)) == dict.fromkeys(frames, "smeared")
+
+
+def test_a_beam_that_falls_during_a_frame():
+    raw = counted(particles())
+    raw.signal[WHITE_LINE, 40:] *= 0.7
+    with pytest.warns(HyperspecWarning):
+        assert faults(raw.hs.clean_frames(mend=False)) == {WHITE_LINE: "half_recorded"}
+
+
+def test_frames_that_alignment_has_resampled_are_not_smeared():
+    absorbed = counted(particles()).hs.absorbance()
+    shifts = np.zeros(ENERGY.size)
+    shifts[[9, 30]] = 0.5, 6.5  # half a pixel dulls a frame most
+    moved = absorbed.hs.align(shifts=xr.Dataset(dict.fromkeys(("shift_y", "shift_x"), ("energy", shifts))))
+    assert not faults(moved.hs.clean_frames(mend=False))
 
 
 def test_each_fault_is_named_in_one_warning_and_becomes_nan():
@@ -153,9 +190,12 @@ def test_real_stacks(data, scan):
     raw = hyperspec.open_dataset(data / f"txm/als_stxm_fe/{scan}.hdr").load()
     np.testing.assert_array_equal(raw.hs.clean_frames().signal, raw.signal)
     raw.signal[31] *= 0.9  # on the rise of the iron edge
+    raw.signal[42] = ndimage.uniform_filter1d(raw.signal[42], 7, axis=0)  # on the white line
+    raw.signal[80] *= 0.97
     raw.signal[-1, 70:] = 0
     with pytest.warns(HyperspecWarning):
-        assert faults(raw.hs.clean_frames(mend=False)) == {31: "dim", 122: "half_recorded"}
+        found = faults(raw.hs.clean_frames(mend=False))
+    assert found == {31: "dim", 42: "smeared", 80: "dim", 122: "half_recorded"}
 
 
 def test_bad_input():
