@@ -5,12 +5,12 @@ import dataclasses
 from typing import Literal
 
 import numpy as np
-from scipy import fft
 
+from hyperspec.kernels.alignment.chemistry import shared_amounts
 from hyperspec.kernels.alignment.fourier import TINY, grid_of, power_of, smooth_power
 from hyperspec.kernels.alignment.images import weighted_mean
 from hyperspec.kernels.alignment.layers import Sample, without_hidden_shift
-from hyperspec.kernels.alignment.matching import FOUND, Match, converge, locate, misfit, refine
+from hyperspec.kernels.alignment.matching import FAR, FOUND, Match, best_match, converge, locate, refine
 from hyperspec.kernels.alignment.model import MOST_MOVING_IMAGES, FittedStack, Model, Pose
 from hyperspec.kernels.alignment.search import rough_shifts, typical_step
 
@@ -19,11 +19,13 @@ _SETTLED = 0.03  # pixels beyond the standard error
 _FRAMES_AN_IMAGE = 4  # with fewer, an image would fit the frames' noise
 _MATCHED = 0.5  # pixels: the largest standard error of a frame that tells of its neighbours and of the scale
 _CLEAR_GAIN = 3.0  # of an image of constant contrast, over what it gains on pure noise
+_DETECTOR_GAIN = 1.5  # the same for a detector's image. Stripes have few frequencies, and so gain little
+_UNSTEADY = 0.1  # the usual change of its contrast, beyond which an image is no inert matter
 _INERT_LEAD = 0.1  # in misfit. Frames that cling to a detector's pattern also look like inert matter
 _STEADY_CONTRAST = 0.7  # the faint frames' contrast over the strong ones'
 _CLEAR_LEAD = 1.6  # of one such gain over the other, beyond which the other reading is not tried
-_CHEMISTRY_GAIN = 0.7  # what a further moving image must explain, in units of one frame's noise
 _CLEAR_ZOOM = 5.0  # standard errors
+_MOST_ALIKE = 0.8  # the correlation between the scales of neighbouring frames
 _LEAST_ZOOM = 0.1  # pixels of the full frame, at its border
 
 
@@ -103,7 +105,13 @@ class _Fit:
         if len(readings) == 1:
             return readings[0]
         with_detector, inert = readings
-        return inert if inert._misfit() < with_detector._misfit() - _INERT_LEAD else with_detector
+        is_better = inert._misfit() < with_detector._misfit() - _INERT_LEAD
+        return inert if is_better and inert._holds_steady_image() else with_detector
+
+    def _holds_steady_image(self) -> bool:
+        """Frames that cling to the beam's stripes fit well too, but stripes do not keep their contrast."""
+        steadiest = self.amounts @ np.linalg.lstsq(self.amounts, np.ones(len(self.amounts)))[0]
+        return bool(np.median(np.abs(steadiest - 1)) < _UNSTEADY)
 
     def _settle(self) -> None:
         self._take_rounds(first=True)
@@ -185,7 +193,7 @@ class _Fit:
         moves = self.sample.gain_between(self.left, inert.left, self._flaws())
         stays = self.sample.gain_of_detector(self.left, inert.left, self.amounts, self._flaws())
         may_move = moves > max(_CLEAR_GAIN, stays / _CLEAR_LEAD)
-        self.wants_detector = self.options.detector and stays > max(_CLEAR_GAIN, moves / _CLEAR_LEAD)
+        self.wants_detector = self.options.detector and stays > max(_DETECTOR_GAIN, moves / _CLEAR_LEAD)
         if may_move and self.wants_detector:
             return [self, inert]
         return [inert if may_move else self]
@@ -197,26 +205,17 @@ class _Fit:
         count = len(self.images)
         if not self.options.detector or count < 2 * _FRAMES_AN_IMAGE:
             return False
-        return self.sample.gain_of_detector(self.left, self.left, self.amounts, self._flaws()) > _CLEAR_GAIN
+        gain = self.sample.gain_of_detector(self.left, self.left, self.amounts, self._flaws())
+        return gain > _DETECTOR_GAIN
 
     def _add_chemistry(self) -> None:
         """Add a moving image, if the aligned residuals have one in common."""
         count, rank = self.amounts.shape
         if rank >= min(self.most_images, count // _FRAMES_AN_IMAGE):
             return
-        waves = fft.rfft2(self.left) * np.sqrt(self.grid.band / self.usual_noise())
-        for wave, shift, trust in zip(waves, self.shifts, self.trust, strict=True):
-            wave *= self.grid.phase_ramp(shift) * np.float32(np.sqrt(min(trust, 1)))
-        rows = waves.reshape(count, -1).view(np.float32)
-        products = (rows @ rows.T).astype(np.float64)
-        own = np.diag(products).copy()
-        noise = np.median(own)
-        # What one frame alone holds is no chemistry: its own excess counts as far as another frame shares it.
-        np.fill_diagonal(products, 0)
-        np.fill_diagonal(products, np.minimum(own - noise, np.abs(products).max(axis=1)))
-        values, vectors = np.linalg.eigh(products)
-        if values[-1] > _CHEMISTRY_GAIN * noise:
-            self.amounts = np.column_stack([self.amounts, vectors[:, -1]])
+        found = shared_amounts(self.left, self.usual_noise(), self.shifts, self.trust, self.amounts)
+        if found is not None:
+            self.amounts = np.column_stack([self.amounts, found])
             self._solve_moving()
 
     def _complete_model(self) -> Model:
@@ -225,12 +224,19 @@ class _Fit:
         powers = power_of(self.left) + np.float32(TINY)
         reliability = self._reliability(powers)
         if self.wants_detector:
-            self.detector = sample.solve_detector(
+            noisy, gain = sample.solve_detector(
                 self.left, self.detector, self.amounts, self.detector_amounts, self._flaws()
             )
-        if self.detector is not None:
             seen, window = sample.as_detector_sees(self.moving[0]), sample.windows.mean(0)
-            self.detector, hidden[-1] = without_hidden_shift(self.detector, seen, window, reliability)
+            self.detector, _ = without_hidden_shift(self.grid.filter(noisy, gain), seen, window, reliability)
+            # The doubt is that of the noisy image: frequencies that were set to 0 would seem to leave none.
+            _, doubt = without_hidden_shift(noisy, seen, window, reliability)
+            # A hidden shift that the drift has blurred moves a frame less.
+            hidden[-1] = doubt * sample.sharpness_kept(self.moving[0], reliability) ** 2
+            self._solve_moving()
+            # With little drift, a moving image can hold some of it, if the frames' amounts make up for that.
+            leaks = sample.leaks(self.detector, self.moving)
+            self.detector_amounts = self.detector_amounts + self.amounts @ leaks
             self._solve_moving()
             powers = power_of(self.left) + np.float32(TINY)
             reliability = self._reliability(powers)
@@ -286,19 +292,17 @@ class _Fit:
         spread = typical_step(shifts)
         for k, match in enumerate(self.matches):
             neighbours = np.median(shifts[max(k - 2, 0) : k + 3], axis=0)
-            stands_out = np.abs(shifts[k] - neighbours).max() > 3 * spread
+            stands_out = np.abs(shifts[k] - neighbours).max() > FAR * spread
             if stands_out or match.step > 0.3 or match.variance.max() > 0.1**2:
                 expected = dataclasses.replace(match.pose, shift=neighbours)
                 peak = locate(self.images[k], self.weights[k], self.model, expected, match.noise, spread)
                 if peak.evidence > FOUND and np.abs(peak.shift - shifts[k]).max() > 1:
-                    shifts[k] = self._better_start(k, shifts[k], peak.shift)
+                    settled = [self._settled_from(k, start) for start in (shifts[k], peak.shift)]
+                    shifts[k] = best_match(settled, match.noise, neighbours, spread).pose.shift
 
-    def _better_start(self, k: int, *starts: np.ndarray) -> np.ndarray:
-        """The shift from which frame `k` settles to the smallest residual."""
-        pose, noise = self.matches[k].pose, self.matches[k].noise
-        poses = [dataclasses.replace(pose, shift=start) for start in starts]
-        settled = [converge(self.images[k], self.weights[k], self.model, pose) for pose in poses]
-        return min(settled, key=lambda match: misfit(match, noise)).pose.shift
+    def _settled_from(self, k: int, start: np.ndarray) -> Match:
+        pose = dataclasses.replace(self.matches[k].pose, shift=start)
+        return converge(self.images[k], self.weights[k], self.model, pose)
 
     def _fit_zoom(self) -> float:
         """The slope of a line through the frames' own scales, or 0 where there may be none."""
@@ -315,6 +319,13 @@ class _Fit:
         information = weights @ centred**2
         slope = float(weights @ (centred * scales) / information)
         misses = scales - np.average(scales, weights=weights) - slope * centred
-        error = np.sqrt(max(weights @ misses**2 / max(good.sum() - 2, 1), 1) / information)
+        scatter = max(weights @ misses**2 / max(good.sum() - 2, 1), 1)
+        error = np.sqrt(scatter * _frames_per_miss(misses * np.sqrt(weights)) / information)
         is_clear = abs(slope) > _CLEAR_ZOOM * error and abs(slope) * self.options.half_side > _LEAST_ZOOM
         return slope if forced or is_clear else 0.0
+
+
+def _frames_per_miss(misses: np.ndarray) -> float:
+    """How many frames count as one, where neighbours miss alike. They do so when the focus changes."""
+    alike = np.clip(misses[1:] @ misses[:-1] / (misses @ misses + TINY), 0, _MOST_ALIKE)
+    return float((1 + alike) / (1 - alike))

@@ -101,8 +101,8 @@ class Sample:
         amounts: np.ndarray,
         detector_amounts: np.ndarray,
         flaws: np.ndarray,
-    ) -> np.ndarray | None:
-        """The detector's image, from the residuals `left` of the old one. None if it is all noise."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The detector's image, from the residuals `left` of the old one; and a gain against its noise."""
         grid = self.grid
         shares = (self.shares * detector_amounts / (self.shares @ detector_amounts**2 + TINY)).astype(
             np.float32
@@ -115,13 +115,29 @@ class Sample:
             waves += free * fft.rfft2(old)
         noise = (free * self._chance_power(left, shares) + flaws) / (grid.taper**2).mean()
         shrinkage = np.clip(1 - 2 * noise / (smooth_power(np.abs(waves) ** 2, 1.3) + TINY), 0, 1)
-        return (
-            fft.irfft2(waves * shrinkage / free, grid.shape).astype(np.float32) if shrinkage.any() else None
-        )
+        return fft.irfft2(waves / free, grid.shape).astype(np.float32), shrinkage.astype(np.float32)
 
     def as_detector_sees(self, moving: np.ndarray) -> np.ndarray:
         """A moving image, blurred by the drift."""
         return self.mean(np.array([warp(moving) for warp in self._forward]))
+
+    def sharpness_kept(self, main: np.ndarray, reliability: np.ndarray) -> np.ndarray:
+        """The share of the power in an image's slopes (y, x) that the drift leaves in `as_detector_sees`."""
+        grid, ones = self.grid, np.ones(len(self.shifts))
+        kept = 1 + _LEAST_FREE - self.free_share(ones[:, None], ones)
+        power = power_of(grid.windowed(main[None].copy(), grid.taper)[0]) * grid.band * reliability + TINY
+        return np.array([np.average(kept, weights=power * k**2) for k in (grid.ky, grid.kx)])
+
+    def leaks(self, detector: np.ndarray, moving: np.ndarray) -> np.ndarray:
+        """How much of the detector's image each moving image holds."""
+        grid = self.grid
+        blurred = self.mean(np.array([warp(detector) for warp in self._backward]))
+        waves = fft.rfft2(grid.windowed(np.array([blurred, *moving]), grid.taper))
+        pattern, shares = waves[0], []
+        for image in waves[1:]:
+            weighted = pattern * grid.band / (smooth_power(np.abs(image) ** 2, 2.0) + TINY)
+            shares.append(np.vdot(weighted, image).real / (np.vdot(weighted, pattern).real + TINY))
+        return np.array(shares)
 
     def free_share(self, amounts: np.ndarray, detector_amounts: np.ndarray) -> np.ndarray:
         """At each frequency, the share of a detector's image that no moving images could mimic."""
@@ -149,11 +165,14 @@ def without_hidden_shift(
         radial = grid.radial_power(power)
         noise = radial * smooth_power(power / radial, 2.0)
         noise += 1e-3 * np.median(noise) + 1e-6 * noise.mean()
-        fit = Regression.of(images, grid.band * reliability * (noise.mean() / noise), grid).solve(3)
+        metric = grid.band * reliability * (noise.mean() / noise)
+        fit = Regression.of(images, metric, grid).solve(3)
         values = fit.values.astype(np.float32)
         images[-1] -= np.tensordot(values, images[:3], 1)
         extra = extra - values[1] * along_y - values[2] * along_x
-    return extra, fit.variance[1:]
+    # The robust fit believes the patches that happen to agree with it. In a smooth image, some always do.
+    plain = Regression.plain(images, metric, grid).solve(3)
+    return extra, np.maximum(fit.wider_variance, plain.wider_variance)[1:]
 
 
 def _solve_each(normal: np.ndarray, right: np.ndarray) -> np.ndarray:

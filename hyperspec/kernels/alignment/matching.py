@@ -13,6 +13,10 @@ from hyperspec.kernels.alignment.search import Peak, Template
 FOUND = 6.0
 """The least evidence of a match. Noise seldom reaches it, given the penalty for an unexpected place."""
 
+FAR = 3.0
+"""So many usual steps from its neighbours, a frame stands out."""
+
+_CLEAR_LEAD = 1.25  # in misfit
 _LONGEST_STEP = 1.0  # pixels, beyond which the slopes say little
 _MOST_STEPS = 6
 _SHORT_STEP = 0.1  # pixels; what is left after such a step is a small part of it
@@ -34,15 +38,16 @@ class ScaleHint:
 class Match:
     """A frame's pose after a step, and what the step has shown. Variances are those of the shift (y, x).
 
-    `hidden_variance` is what the model's own doubts add, and `noise` is the power of the residual.
+    `hidden` is how far the frame would move if each of the model's images hid a shift of one standard error,
+    as (image, yx). `noise` is the power of the residual.
     """
 
     pose: Pose
     step: float
     gain: float
     variance: np.ndarray
-    quarter_variance: np.ndarray
-    hidden_variance: np.ndarray
+    quarter_pulls: np.ndarray
+    hidden: np.ndarray
     noise: np.ndarray
     scale_hint: ScaleHint | None
 
@@ -65,12 +70,13 @@ def measure(
         return peak, None
     # A search can be misled by a pattern that repeats. The fit that leaves least decides.
     starts = [peak.shift, *(peak.rivals if peak.evidence > _SURE else ())]
-    if is_known and min(np.abs(start - expected.shift).max() for start in starts) > 2:
+    is_unexpected = np.abs(peak.shift - expected.shift).max() > FAR * stack.step
+    if (is_known or is_unexpected) and min(np.abs(start - expected.shift).max() for start in starts) > 2:
         starts.append(expected.shift)
     matches = [
         converge(image, weight, stack.model, dataclasses.replace(expected, shift=start)) for start in starts
     ]
-    return peak, min(matches, key=lambda match: misfit(match, stack.noise))
+    return peak, best_match(matches, stack.noise, expected.shift, stack.step)
 
 
 def converge(image: np.ndarray, weight: np.ndarray, model: Model, pose: Pose) -> Match:
@@ -84,7 +90,21 @@ def converge(image: np.ndarray, weight: np.ndarray, model: Model, pose: Pose) ->
     return match
 
 
-def misfit(match: Match, usual_noise: np.ndarray) -> float:
+def best_match(matches: list[Match], noise: np.ndarray, expected: np.ndarray, step: float) -> Match:
+    """The match that leaves least. One that is many usual steps from the expected shift must win clearly.
+
+    A faint frame can slip along a grid bar, and fit about as well there.
+    """
+    ranked = sorted(matches, key=lambda match: _misfit(match, noise))
+    best = ranked[0]
+    near = next((one for one in ranked if np.abs(one.pose.shift - expected).max() <= FAR * step), best)
+    if near is best or _misfit(near, noise) > _CLEAR_LEAD * _misfit(best, noise):
+        return best
+    # The frame may have leapt after all, so its neighbours must decide.
+    return dataclasses.replace(near, variance=near.variance + (best.pose.shift - near.pose.shift) ** 2 / 4)
+
+
+def _misfit(match: Match, usual_noise: np.ndarray) -> float:
     """The power of a match's residual over the usual one, on average over the frequencies."""
     return float(np.mean(match.noise / usual_noise))
 
@@ -125,14 +145,14 @@ def refine(
     overlap = regression.products.sum((0, 1))[:rank, :rank] @ pose.amounts
     gain = float(overlap @ amounts / (overlap @ pose.amounts + 1e-300)) or 1e-9
     step = np.clip(-fit.values[layers:] / gain, -_LONGEST_STEP, _LONGEST_STEP)
-    relative_amounts = np.append(amounts, detector_amount) / (amounts[0] or 1e-9)
+    sensitivity = np.append(amounts, detector_amount) * overlap[0] / (overlap @ amounts or 1e-9)
     return Match(
         pose=Pose(pose.shift + step, pose.scale, amounts, detector_amount),
         step=float(np.abs(step).max()),
         gain=gain,
         variance=fit.variance[layers:] / gain**2,
-        quarter_variance=fit.quarter_variance[layers:] / gain**2,
-        hidden_variance=relative_amounts**2 @ model.hidden_variance,
+        quarter_pulls=fit.quarter_pulls[:, layers:] / gain,
+        hidden=sensitivity[:, None] * np.sqrt(model.hidden_variance),
         noise=noise,
         scale_hint=_scale_hint(regression, layers, gain / pose.scale) if hint_scale else None,
     )

@@ -13,7 +13,6 @@ from hyperspec.kernels.alignment.search import typical_step
 _WALKS = np.geomspace(0.02, 20, 13) ** 2  # the variances that are tried, in square pixels
 _JITTERS = np.geomspace(0.02, 40, 13) ** 2
 _UNKNOWN = 1e12  # the variance of a position that nothing is known of
-_MEDIAN_OF_QUARTERS = 0.79  # of a variance from three degrees of freedom, over its true value
 _STRAY_STEPS = 10.0  # usual steps from its neighbours, beyond which a frame needs strong evidence
 _STRONG_EVIDENCE = 30.0
 
@@ -22,11 +21,13 @@ _STRONG_EVIDENCE = 30.0
 class Path:
     """A point `p` from the middle of the model lies at `shift + scale * p` in a frame.
 
-    `shift` and `variance` are (frame, yx). Frames that are not `measured` lie between their neighbours.
+    `shift` and its `variance` are (frame, yx). `origin_variance` is what the doubts of other frames add, as
+    all count from the middle of the stack. Frames that are not `measured` lie between their neighbours.
     """
 
     shift: np.ndarray
     variance: np.ndarray
+    origin_variance: np.ndarray
     measured: np.ndarray
     scale: np.ndarray
     score: np.ndarray
@@ -37,6 +38,7 @@ class Path:
             self,
             shift=self.shift + self.scale[:, None] * origins.shift[number],
             variance=self.variance + origins.variance[number],
+            origin_variance=self.origin_variance + origins.origin_variance[number],
             measured=self.measured & origins.measured[number],
         )
 
@@ -64,18 +66,6 @@ def follow(shift: np.ndarray, variance: np.ndarray, evidence: np.ndarray) -> tup
     index = np.arange(len(shift))
     shift = np.column_stack([np.interp(index, index[measured], line[measured]) for line in shift.T])
     return shift, variance, measured
-
-
-def widen_by_quarters(variance: np.ndarray, quarter_variance: np.ndarray) -> np.ndarray:
-    """Where the quarters of the frames disagree more than their small blocks do, the errors are larger.
-
-    A scanned frame is sheared by the drift, so that no one shift suits all of it.
-    """
-    known = np.isfinite(variance).all(axis=1) & (variance > 0).all(axis=1)
-    if not known.any():
-        return variance
-    excess = np.median(quarter_variance[known] / variance[known], axis=0) / _MEDIAN_OF_QUARTERS
-    return variance * np.maximum(excess, 1)
 
 
 def _is_stray(shift: np.ndarray, evidence: np.ndarray) -> np.ndarray:

@@ -35,6 +35,12 @@ class Regression:
         usual = np.float32(quantile(local, 0.7) + 1e-3 * local.mean() + 1e-30)
         return cls(block_products(white, usual / np.maximum(local, usual), _BLOCKS))
 
+    @classmethod
+    def plain(cls, images: np.ndarray, metric: np.ndarray, grid: Grid) -> "Regression":
+        """As `of`, with equal weight on all patches."""
+        white = grid.filter(images, np.sqrt(metric))
+        return cls(block_products(white, np.ones(grid.shape, np.float32), _BLOCKS))
+
     def solve(self, count: int) -> "Solution":
         """The fit of the first `count` images."""
         normal, right = self.products[..., :count, :count], self.products[..., :count, -1]
@@ -47,17 +53,24 @@ class Regression:
         half = _BLOCKS // 2
         quarters = pulls.reshape(2, half, 2, half, count).sum((1, 3))
         quarter_leverage = np.clip(leverage.reshape(2, half, 2, half, count).sum((1, 3)), 0, 0.8)
-        return Solution(values, variance, (quarters**2 / (1 - quarter_leverage)).sum((0, 1)), inverse)
+        return Solution(
+            values, variance, (quarters / np.sqrt(1 - quarter_leverage)).reshape(4, count), inverse
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Solution:
-    """`variance` is from the scatter between blocks, and `quarter_variance` from that between quarters."""
+    """`variance` is from the scatter between blocks, and `quarter_pulls` is how far each quarter pulls."""
 
     values: np.ndarray
     variance: np.ndarray
-    quarter_variance: np.ndarray
+    quarter_pulls: np.ndarray
     inverse: np.ndarray
+
+    @property
+    def wider_variance(self) -> np.ndarray:
+        """The quarters of a warped image disagree, though its small blocks do not."""
+        return np.maximum(self.variance, np.square(self.quarter_pulls).sum(axis=0))
 
 
 def _inverse(normal: np.ndarray) -> np.ndarray:

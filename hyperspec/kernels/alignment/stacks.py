@@ -2,14 +2,21 @@
 
 import numpy as np
 
-from hyperspec.kernels.alignment import path
+from hyperspec.kernels.alignment import errors, path
 from hyperspec.kernels.alignment.fitting import Options, fit_stack
 from hyperspec.kernels.alignment.matching import measure
-from hyperspec.kernels.alignment.model import read_record, record_type, write_record
+from hyperspec.kernels.alignment.model import MOST_MOVING_IMAGES, read_record, record_type, write_record
 
 MEASUREMENT = np.dtype(
-    [(name, np.float64, (2,)) for name in ("shift", "variance", "quarter_variance", "hidden_variance")]
-    + [(name, np.float64) for name in ("scale", "evidence", "score")]
+    [
+        ("shift", float, 2),
+        ("variance", float, 2),
+        ("quarter_pulls", float, (4, 2)),
+        ("hidden", float, (MOST_MOVING_IMAGES + 1, 2)),
+        ("scale", float),
+        ("evidence", float),
+        ("score", float),
+    ]
 )
 """What is found of one frame, in thumbnail pixels. It travels as a row of float64."""
 
@@ -55,22 +62,26 @@ def measure_frames(
         peak, match = measure(thumbnail, stack, expected, is_known=frames[index] in stack.frames)
         row["evidence"], row["score"] = peak.evidence, abs(peak.correlation)
         if match is not None:
-            row["shift"], row["hidden_variance"] = match.pose.shift, match.hidden_variance
-            row["variance"], row["quarter_variance"] = match.variance, match.quarter_variance
+            row["shift"], row["hidden"] = match.pose.shift, 0
+            row["hidden"][: len(match.hidden)] = match.hidden
+            row["variance"], row["quarter_pulls"] = match.variance, match.quarter_pulls
     return rows
 
 
-def follow_path(rows: np.ndarray, binning: int, middle: np.ndarray) -> path.Path:
+def follow_path(rows: np.ndarray, binning: int, middle: np.ndarray, sides: np.ndarray) -> path.Path:
     """From one stack's measurements, its path in pixels of the full frames.
 
     `middle` is where the thumbnail's middle lies from that of the frame, about which the scale is to count.
+    `sides` are those of the area that it shows.
     """
     found = _as_records(rows, MEASUREMENT)
-    own = path.widen_by_quarters(found["variance"], found["quarter_variance"])
-    variance = binning**2 * (own + found["hidden_variance"] + _LEAST_ERROR**2)
+    own = errors.widen_by_quarters(found["variance"], found["quarter_pulls"])
     shift = binning * found["shift"] - (found["scale"][:, None] - 1) * middle
-    shift, variance, measured = path.follow(shift, variance, found["evidence"])
-    return path.Path(shift, variance, measured, found["scale"], found["score"])
+    shift, variance, measured = path.follow(shift, binning**2 * (own + _LEAST_ERROR**2), found["evidence"])
+    # Neighbours share these errors, so leaning on them does not lessen them.
+    hidden, origin_variance = (binning**2 * part for part in errors.of_hidden_shifts(found["hidden"]))
+    variance = variance + hidden + binning**2 * errors.of_warping(found["quarter_pulls"], middle / sides)
+    return path.Path(shift, variance, origin_variance, measured, found["scale"], found["score"])
 
 
 def _as_records(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:

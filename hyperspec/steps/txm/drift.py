@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -84,7 +85,10 @@ def measure_drift(
 
     core = tuple(filter(None, (layout.series, layout.dim)))
     middle = corner + (binning * small_shape - full_shape) / 2
-    follow = functools.partial(_follow_paths, binning=binning, middle=middle, layout=layout)
+    follow_one = functools.partial(
+        stacks.follow_path, binning=binning, middle=middle, sides=binning * small_shape
+    )
+    follow = functools.partial(_follow_paths, follow_one=follow_one, layout=layout)
     outputs = {"path": Output((*core, "part"), np.float64)}
     path = map_arrays(
         follow, measured, *between, core=(*core, "measurement"), outputs=outputs, sizes={"part": len(RESULTS)}
@@ -156,17 +160,16 @@ def _follow_paths(
     measured: np.ndarray,
     between: np.ndarray | None = None,
     *,
-    binning: int,
-    middle: np.ndarray,
+    follow_one: Callable[[np.ndarray], Path],
     layout: Layout,
 ) -> np.ndarray:
     """From measurements as (..., [stack,] frame, number) to `RESULTS`. `between` are those of the stacks."""
     out = np.empty((*measured.shape[:-1], len(RESULTS)))
     for index in np.ndindex(measured.shape[: -2 if between is None else -3]):
         rows = measured[index].reshape(-1, *measured.shape[-2:])
-        paths = [stacks.follow_path(stack, binning, middle) for stack in rows]
+        paths = [follow_one(stack) for stack in rows]
         if between is not None:
-            origins = stacks.follow_path(between[index], binning, middle)
+            origins = follow_one(between[index])
             paths = [path.starting_from(origins, number) for number, path in enumerate(paths)]
         results = [_as_results(path.relative_to(paths[0], layout.reference)) for path in paths]
         out[index] = np.reshape(results, out[index].shape)
@@ -175,10 +178,9 @@ def _follow_paths(
 
 
 def _as_results(path: Path) -> np.ndarray:
-    errors = np.sqrt(path.variance)
-    status = np.select(
-        [~path.measured, np.hypot(*errors.T) > _DOUBTFUL_ERROR], [FROM_NEIGHBOURS, UNCERTAIN], OK
-    )
+    is_doubtful = path.variance.sum(axis=1) > _DOUBTFUL_ERROR**2
+    status = np.select([~path.measured, is_doubtful], [FROM_NEIGHBOURS, UNCERTAIN], OK)
+    errors = np.sqrt(path.variance + path.origin_variance)
     return np.column_stack([path.shift, path.scale, errors, path.score, status])
 
 

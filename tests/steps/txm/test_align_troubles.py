@@ -1,5 +1,7 @@
 """Alignment under the troubles of beamlines, its errors and flags, and its options."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,8 +9,10 @@ from scipy import ndimage
 
 import hyperspec
 from hyperspec import HyperspecError, HyperspecWarning
-from hyperspec.kernels.alignment import path
+from hyperspec.kernels.alignment import errors, path
 from hyperspec.kernels.alignment.images import Warp
+from hyperspec.kernels.alignment.matching import Match, best_match
+from hyperspec.kernels.alignment.model import Pose
 from hyperspec.simulate import txm_stack
 from tests.steps.txm.troubled_stacks import ENERGY, SIDE, misses, troubled_stack
 
@@ -24,6 +28,10 @@ TROUBLES = {
 }
 
 
+def stated_errors(out):
+    return np.column_stack([out.shift_y_stderr, out.shift_x_stderr])
+
+
 @pytest.fixture(scope="module")
 def zoomed():
     ds, shifts, scales = troubled_stack(1, zoom=0.03)
@@ -36,11 +44,35 @@ def test_shifts_errors_and_magnification_hold(trouble):
     out = ds.hs.align()
     miss = misses(out, shifts)
     assert np.sqrt((miss**2).sum(axis=1).mean()) < 0.08
-    errors = np.column_stack([out.shift_y_stderr, out.shift_x_stderr])
-    assert np.mean(np.abs(miss) < 1.96 * errors) > 0.8
-    assert np.median(errors) < 0.05
+    assert np.mean(np.abs(miss) < 1.96 * stated_errors(out)) > 0.9
+    assert np.median(stated_errors(out)) < 0.05
     assert (out.align_status == 1).all()
     np.testing.assert_allclose(out.magnification, scales, atol=0.0015 if "zoom" in TROUBLES[trouble] else 0)
+
+
+@pytest.mark.parametrize("trouble", [{"blur": 3, "stripes": 0.02}, {"blur": 2, "pattern": 0.02}])
+def test_errors_hold_where_a_smooth_sample_drifts_past_something_sharp(trouble):
+    ds, shifts, _ = troubled_stack(**trouble)
+    out = ds.hs.align()
+    assert np.abs(misses(out, shifts)).max() < 0.4
+    assert np.mean(np.abs(misses(out, shifts)) < 1.96 * stated_errors(out)) >= 0.9
+
+
+def test_a_warp_counts_as_an_error_and_noise_does_not():
+    noise = np.random.default_rng(0).normal(0, 0.01, (200, 4, 2))
+    assert np.sqrt(errors.of_warping(noise, np.zeros(2)).mean()) < 0.01  # the noise's own error is 0.02
+    # The upper quarters lie 0.4 pixel to the left, and the lower ones to the right. Each pulls by a fourth.
+    shear = np.array([[0, -0.1], [0, -0.1], [0, 0.1], [0, 0.1]])
+    np.testing.assert_allclose(np.sqrt(errors.of_warping(noise + shear, np.zeros(2))[:, 1]), 0.4, rtol=0.1)
+
+
+def test_the_halves_of_a_real_stack_agree_within_their_errors(data):
+    folder = data / "txm/als_stxm_fe/71214098_FigS3/Aligned"  # this sample shrinks unevenly in the beam
+    raw = hyperspec.open_dataset(folder / "71214098.hdr").isel(energy=slice(None, None, 3)).load()
+    ds, x = raw.hs.absorbance(i0=folder / "i0.xsp"), raw.x.values
+    left, right = (ds.hs.align(region={"x": half}) for half in ((x[0], x[74]), (x[75], x[-1])))
+    apart = misses(left, np.column_stack([right.shift_y, right.shift_x]))
+    assert np.mean(np.abs(apart) < 1.96 * np.hypot(stated_errors(left), stated_errors(right))) >= 0.9
 
 
 def test_a_bright_sharp_stack_shows_no_detector_pattern():
@@ -64,9 +96,8 @@ def test_shift_and_scale_are_undone_in_one_resampling(zoomed):
 
 def test_scale_can_be_switched_off_or_known_beforehand(zoomed):
     ds, _, _, scales = zoomed
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(HyperspecWarning)
-        assert (ds.hs.align(scale=False).magnification == 1).all()
+    with warnings.catch_warnings(action="ignore", category=HyperspecWarning):
+        assert (ds.isel(energy=slice(None, None, 4)).hs.align(scale=False).magnification == 1).all()
     half_known = ds.hs.correct_magnification(np.sqrt(scales)).hs.align()
     np.testing.assert_allclose(half_known.magnification, scales, atol=0.0015)
 
@@ -176,6 +207,19 @@ def test_a_warp_and_its_slopes_equal_the_formula():
     np.testing.assert_allclose(warp(image)[inner], wave(source_y, source_x)[inner], atol=1e-3)
     along_y = 0.5 / 1.04 * np.cos(0.5 * source_y) * np.cos(0.7 * source_x)
     np.testing.assert_allclose(warp.slopes(image)[0][inner], along_y[inner], atol=2e-3)
+
+
+@pytest.mark.parametrize(("near_misfit", "leaps"), [(1.1, False), (2.0, True)])
+def test_a_leap_must_fit_clearly_better_than_the_expected_place(near_misfit, leaps):
+    def match(shift, misfit):
+        pose = Pose(np.array(shift), 1.0, np.ones(1))
+        return Match(
+            pose, 0, 1, np.full(2, 1e-4), np.zeros((4, 2)), np.zeros((2, 2)), np.full(3, misfit), None
+        )
+
+    best = best_match([match([10.0, 1], 1.0), match([0.2, 0], near_misfit)], np.ones(3), np.zeros(2), 1.0)
+    assert best.pose.shift[0] == (10 if leaps else 0.2)
+    assert (best.variance[0] < 0.01) == leaps  # a close call is left to the neighbours
 
 
 def test_weak_measurements_lean_on_their_neighbours_and_a_stray_one_is_dropped():

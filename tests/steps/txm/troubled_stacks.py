@@ -13,7 +13,9 @@ def smooth_noise(rng, sigma, side):
     return field / field.std()
 
 
-def troubled_stack(seed=0, *, zoom=0.0, jitter=0.0, pattern=0.0, stripes=0.0, bar=False, strength=1.0):
+def troubled_stack(
+    seed=0, *, zoom=0.0, jitter=0.0, pattern=0.0, stripes=0.0, bar=False, strength=1.0, blur=1.0
+):
     """The stack, and each frame's true shift (frame, yx) and magnification."""
     rng, canvas = np.random.default_rng(seed), SIDE + 2 * MARGIN
     y, x = np.ogrid[:canvas, :canvas]
@@ -32,7 +34,7 @@ def troubled_stack(seed=0, *, zoom=0.0, jitter=0.0, pattern=0.0, stripes=0.0, ba
     frames = []
     for k, (shift, scale) in enumerate(zip(shifts, scales, strict=True)):
         absorbed = strength * thickness * (first[k] * share + second[k] * (1 - share))
-        image = ndimage.gaussian_filter(holder * 10**-absorbed, 1)
+        image = ndimage.gaussian_filter(holder * 10**-absorbed, blur)
         offset = (canvas - 1) / 2 - ((SIDE - 1) / 2 + shift) / scale
         seen = ndimage.affine_transform(image, [1 / scale] * 2, offset, (SIDE, SIDE)).clip(1e-3)
         beam = 10_000 * (1 + fixed) * (1 + rng.normal(1, 0.5) * striped)
