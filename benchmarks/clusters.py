@@ -116,9 +116,8 @@ def scaling(folder):
     seconds = {}
     for workers in (1, 2):
         with cluster_of(workers, "4GB"):
-            hyperspec.run(
-                recipe, folder / "few.zarr", folder / "out.zarr", overwrite=True
-            )  # loads the kernels
+            # The first run loads the kernels.
+            hyperspec.run(recipe, folder / "few.zarr", folder / "out.zarr", overwrite=True)
             run = hyperspec.run(recipe, folder / "map.zarr", folder / "out.zarr", overwrite=True)
         seconds[workers] = run.seconds
     one, two = seconds.values()

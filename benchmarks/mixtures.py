@@ -34,9 +34,8 @@ def stack_case(folder, small):
     distance = energy - np.array([[8340], [8343], [8346]])
     edges = 0.5 + np.arctan(distance / 2) / np.pi + 0.6 * np.exp(-(((distance - 10) / 4) ** 2) / 2)
     hyperspec.save(xr.DataArray(edges, {"compound": list("abc"), "energy": energy}), folder / "model.nc")
-    weights = rng.uniform(-0.3, 1, (3, 128 * 1024)).clip(
-        0
-    )  # each phase is absent from a quarter of the pixels
+    # Each phase is absent from a quarter of the pixels.
+    weights = rng.uniform(-0.3, 1, (3, 128 * 1024)).clip(0)
     values = (edges.T @ weights).astype(np.float32) + 0.02 * rng.standard_normal(
         (150, 128 * 1024), np.float32
     )

@@ -49,9 +49,8 @@ def analyze_spectrum(
     # The numbers come from the recipe's own text, so that running it again gives the same.
     recipe = Recipe.from_toml(Recipe(plan.steps, options).to_toml())
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The baseline cuts into|No Shirley", HyperspecWarning
-        )  # our checks too
+        # Our own checks report these.
+        warnings.filterwarnings("ignore", "The baseline cuts into|No Shirley", HyperspecWarning)
         result = recipe.apply(ds).compute()
     quality, axis = measure_quality(ds, result), axis_values(result)
     record = {

@@ -181,9 +181,8 @@ class _Fit:
         if count < 2 * _FRAMES_AN_IMAGE:
             return [self]
         faint, strong = np.quantile(self.amounts, [0.1, 0.9])
-        if (
-            faint > _STEADY_CONTRAST * strong
-        ):  # the main image is itself inert, and holds every frame in place
+        if faint > _STEADY_CONTRAST * strong:
+            # The main image is itself inert, and holds every frame in place.
             self.most_images = MOST_MOVING_IMAGES
             return [self]
         inert = copy.copy(self)

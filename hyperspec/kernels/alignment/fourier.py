@@ -12,9 +12,8 @@ TINY = 1e-12
 
 _TAPER = 0.1  # of a side
 _RING_WIDTH = 0.04  # radians a pixel
-_BAND_END = (
-    2.2  # radians a pixel. Nearer to pi, interpolation and aliasing leave errors that pass for a pattern
-)
+# Nearer to pi, interpolation and aliasing leave errors that pass for a pattern.
+_BAND_END = 2.2  # radians a pixel
 
 
 class Grid:

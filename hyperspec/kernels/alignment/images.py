@@ -69,9 +69,8 @@ def _gaussian_taps(size: int, sigma: float) -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(maxsize=8)
 def _halving_taps(size: int) -> tuple[np.ndarray, np.ndarray]:
     offsets = np.arange(10) - 4.5
-    low_pass = (
-        np.sinc(0.44 * offsets) * np.cos(np.pi * offsets / 12) ** 2
-    )  # ends a little below the new Nyquist
+    # It ends a little below the new Nyquist frequency.
+    low_pass = np.sinc(0.44 * offsets) * np.cos(np.pi * offsets / 12) ** 2
     return 2 * np.arange(size // 2) - 4, _for_each_point(low_pass, size // 2)
 
 

@@ -80,9 +80,8 @@ def build_problem(
     bounds.append(_ANY if background in ("linear", "exponential") else _ZERO)
     lower, upper = np.array(bounds, float).T.copy()
     widths = lower[HWHM::SLOTS]
-    widths[widths == 0] = 1e-3 * np.minimum(
-        np.diff(axis).min(), upper[HWHM::SLOTS][widths == 0]
-    )  # never divide by 0
+    # The shapes divide by their width.
+    widths[widths == 0] = 1e-3 * np.minimum(np.diff(axis).min(), upper[HWHM::SLOTS][widths == 0])
     free = np.flatnonzero(lower < upper)
     require(
         free.size < axis.size,

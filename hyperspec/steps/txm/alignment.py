@@ -95,7 +95,8 @@ def align(
     )
     if shifts is None:
         mask = None if region is None else region_mask(ds, region, "drift")
-        packed = drift.measure_drift(signal, _layout_of(signal, reference, across), binning, scale, mask)
+        layout = _layout_of(signal, reference, across)
+        packed = drift.measure_drift(signal, layout, binning, scale, mask, _flagged_by_cleaning(ds))
         path = (settle(packed)["signal"].compute() if crop else packed).to_dataset("part")
     else:
         require(
@@ -128,6 +129,13 @@ def _layout_of(signal: xr.DataArray, reference: int, across: str) -> drift.Layou
     if across != "time" and across not in others:
         warn(f"align: there is no dimension across={across!r}, so each stack is aligned on its own.")
     return drift.Layout(dim, reference, across if across in others and across != dim else None)
+
+
+def _flagged_by_cleaning(ds: xr.Dataset) -> xr.DataArray:
+    sizes = {dim: size for dim, size in signal_of(ds).sizes.items() if dim not in FRAME_DIMS}
+    if "frame_status" in ds and dict(ds["frame_status"].sizes) == sizes:
+        return ds["frame_status"] > 1
+    return xr.DataArray(np.zeros(tuple(sizes.values()), bool), dims=tuple(sizes))
 
 
 def _known_magnification(ds: xr.Dataset) -> xr.DataArray | float:

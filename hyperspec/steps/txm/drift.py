@@ -54,8 +54,12 @@ def measure_drift(
     binning: int | None,
     scale: bool | Literal["auto"],
     region: xr.DataArray | None,
+    known_bad: xr.DataArray,
 ) -> xr.DataArray:
-    """The `RESULTS` of each frame along the dimension `part`. One array takes fewer tasks than seven."""
+    """The `RESULTS` of each frame along the dimension `part`. One array takes fewer tasks than seven.
+
+    The user has been warned of the frames that `known_bad` marks. They are flagged with no second warning.
+    """
     full_shape = np.array([signal.sizes[dim] for dim in FRAME_DIMS])
     inside, corner = _cut_to_region(signal, region)
     shape = [inside.sizes[dim] for dim in FRAME_DIMS]
@@ -90,9 +94,9 @@ def measure_drift(
     )
     follow = functools.partial(_follow_paths, follow_one=follow_one, layout=layout)
     outputs = {"path": Output((*core, "part"), np.float64)}
-    path = map_arrays(
-        follow, measured, *between, core=(*core, "measurement"), outputs=outputs, sizes={"part": len(RESULTS)}
-    )
+    inputs = (measured, known_bad.transpose(..., *core), *between)
+    sizes = {"part": len(RESULTS)}
+    path = map_arrays(follow, *inputs, core=(*core, "measurement"), outputs=outputs, sizes=sizes)
     return checkpoint(path["path"], "measuring drift").assign_coords(part=list(RESULTS))
 
 
@@ -158,6 +162,7 @@ def _positions_along(array: xr.DataArray, dim: str) -> np.ndarray:
 
 def _follow_paths(
     measured: np.ndarray,
+    known_bad: np.ndarray,
     between: np.ndarray | None = None,
     *,
     follow_one: Callable[[np.ndarray], Path],
@@ -173,7 +178,7 @@ def _follow_paths(
             paths = [path.starting_from(origins, number) for number, path in enumerate(paths)]
         results = [_as_results(path.relative_to(paths[0], layout.reference)) for path in paths]
         out[index] = np.reshape(results, out[index].shape)
-        _warn_of_doubts(out[index][..., RESULTS.index("align_status")], layout)
+        _warn_of_doubts(out[index][..., RESULTS.index("align_status")], known_bad[index], layout)
     return out
 
 
@@ -184,13 +189,14 @@ def _as_results(path: Path) -> np.ndarray:
     return np.column_stack([path.shift, path.scale, errors, path.score, status])
 
 
-def _warn_of_doubts(status: np.ndarray, layout: Layout) -> None:
+def _warn_of_doubts(status: np.ndarray, known_bad: np.ndarray, layout: Layout) -> None:
     if (status == FROM_NEIGHBOURS).all():
         warn_from_task(
             "align: no frame could be matched, so the stack stays unaligned. If the sample has fine detail "
             "only, lower binning. Else give a region that shows it, or the shifts of a clearer channel."
         )
         return
+    status = np.where(known_bad, OK, status)
     reasons = {
         FROM_NEIGHBOURS: "could not be matched, and lie between their neighbours",
         UNCERTAIN: f"are uncertain by over {_DOUBTFUL_ERROR} pixel",

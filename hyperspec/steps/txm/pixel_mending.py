@@ -1,6 +1,7 @@
 """Which lone pixels are faults, and which are the sample's own fine structure."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,9 @@ def _spread_over(size: int) -> slice:
     return slice(None, None, max(size // _ENOUGH_FLATS, 1))
 
 
-def _count(mark: functools.partial[np.ndarray], frames: xr.DataArray, over: tuple) -> xr.DataArray:
+def _count(
+    mark: functools.partial[np.ndarray], frames: xr.DataArray, over: tuple[Hashable, ...]
+) -> xr.DataArray:
     """In how many of the frames along `over` each pixel is marked."""
     loop = [dim for dim in frames.dims if dim not in FRAME_DIMS]
     add = functools.partial(_add_marks, mark=mark, axes=tuple(loop.index(dim) for dim in over))

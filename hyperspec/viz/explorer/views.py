@@ -73,9 +73,8 @@ def _starting_place(source: Source) -> dict[Hashable, int]:
     if "signal" in ds:
         values = np.nan_to_num(ds["signal"].isel(place).values.astype(float), nan=-np.inf)
         beside = np.pad(values, 1, constant_values=-np.inf)
-        place[contents.spectral] = int(
-            np.median([beside[:-2], values, beside[2:]], axis=0).argmax()
-        )  # no spike
+        without_spikes = np.median([beside[:-2], values, beside[2:]], axis=0)
+        place[contents.spectral] = int(without_spikes.argmax())
     elif contents.spectral is not None:
         place[contents.spectral] = 0
     return place

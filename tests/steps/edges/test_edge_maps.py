@@ -140,9 +140,8 @@ def test_the_offset_of_a_real_nickel_foil(data):
     moved = foil.assign_coords(energy=foil.energy + 2.3)
     assert float(foil.hs.calibrate_energy(moved, foil).energy_offset) == pytest.approx(-2.3, abs=0.01)
     steepest = foil.signal.differentiate("energy").sel(energy=slice(8320, 8337)).idxmax()
-    assert (
-        abs(foil.hs.calibrate_energy(foil, 8333, (8320, 8337)).energy_offset - (8333 - steepest)) < 0.5
-    )  # a step
+    offset = foil.hs.calibrate_energy(foil, 8333, (8320, 8337)).energy_offset
+    assert abs(offset - (8333 - steepest)) < 0.5  # a step
 
 
 def test_the_white_line_of_a_real_stack_is_the_ferric_peak(data):

@@ -50,6 +50,16 @@ def test_a_blank_frame_is_flagged_and_takes_its_neighbours_shift(stack, blank):
     assert drift_error(out.drop_isel(energy=8), truth.drop_isel(energy=8)) < 0.1
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_frame_that_cleaning_has_named_gets_no_second_warning(stack, lazy):
+    ds = stack[0].copy(deep=True)
+    ds.signal.values[8] = np.nan
+    with pytest.warns(HyperspecWarning) as caught:
+        out = (ds.chunk(energy=5) if lazy else ds).hs.clean_frames().hs.align().compute()
+    assert {str(warning.message).split()[0] for warning in caught} == {"clean_frames"}
+    assert np.flatnonzero(out.align_status != 1).tolist() == [8]
+
+
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_scanning_stack_with_weak_contrast_below_the_edge(seed):
     _, truth = txm_stack((40, 100, 140), seed=seed)
