@@ -12,6 +12,9 @@ settings.load_profile("seeded")
 # Whether a bar shows in a notebook depends on how busy the machine is.
 os.environ["DASK_HYPERSPEC__PROGRESS"] = "False"
 
+# The tests run in a process for each core, where the threads of BLAS would only wait for each other.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 # As the command line does: Dask and Numba make so many objects that collecting them often takes long.
 gc.set_threshold(200_000)
 

@@ -153,7 +153,8 @@ def _skeleton(ds: xr.Dataset, chunks: Mapping[str, Chunks]) -> dict[str, bytes]:
     skeleton = ds.copy(deep=False)
     for name, variable in skeleton.variables.items():
         if name in chunks:
-            variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
+            # With no name, Dask would pickle a function to make one, which takes long.
+            variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1, name=f"empty-{name}")
         else:
             variable.load()
     encoding = {name: {"chunks": size, "compressors": [compressor()]} for name, size in chunks.items()}

@@ -193,7 +193,6 @@ def test_a_small_peak_below_the_edge_can_be_a_band():
     assert abs(rank_correlation(recipe.apply(ds), "ratio", SHARE)) > 0.9
 
 
-@pytest.mark.filterwarnings("ignore:clean_frames")  # it may take a peak of one point for a bad frame
 def test_a_scan_of_few_energies():
     energy = np.array([630, 634, 637, 640, 641.4, 643.2, 647, 653, 660])
     spectra = np.array([[0, 0, 0, 1, 0.45, 0.2, 0.07, 0.25, 0.1], [0, 0, 0, 0.1, 0.3, 0.8, 0.07, 0.3, 0.1]])

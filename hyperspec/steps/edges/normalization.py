@@ -30,7 +30,7 @@ from hyperspec.steps.registry import step
 _TERM_NAMES = ("Edge jump", "Slope of the jump", "Quadratic term of the jump", "Cubic term of the jump")
 
 
-@step(per_spectrum=lambda arguments: arguments.get("e0") is not None)
+@step  # not per spectrum, even with e0: in a coarse scan, the status rests on the noise of the whole image
 @also_accepts(pre_edge="pre")
 def normalize_edge(
     ds: xr.Dataset,

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
+from hyperspec.engine import single_threaded_blas
 from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.kernels.stray_light import StrayLight, fit_stray_light
 from hyperspec.model import (
@@ -243,7 +244,7 @@ def _bins_to_fit(bins: ThicknessBins, sample: np.ndarray) -> tuple[np.ndarray, b
 
 def _fit_bins(bins: ThicknessBins, used: np.ndarray) -> StrayLight:
     spectra = bins.transmission[used]
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), single_threaded_blas():  # its threads only slow such small products
         return fit_stray_light(
             spectra[:, np.isfinite(spectra).all(axis=0)], bins.pixels[used], bins.unevenness[used]
         )

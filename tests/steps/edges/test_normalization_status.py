@@ -213,3 +213,15 @@ def test_a_run_that_drops_the_status_still_warns(tmp_path):
     with pytest.warns(HyperspecWarning, match="30 of them are upside down"):
         hyperspec.run(recipe, tmp_path / "in.zarr", tmp_path / "out.zarr")
     assert list(hyperspec.open_dataset(tmp_path / "out.zarr")) == ["signal"]
+
+
+def test_with_e0_a_part_of_the_image_gives_the_results_of_the_whole():
+    ds = thin_and_thick()
+    whole = quietly(ds, **EDGE, e0=708)
+    ds.signal[:, 0, 0] = np.nan
+    parts = xr.map_blocks(
+        lambda part: quietly(part, **EDGE, e0=708), ds.chunk(y=7), template=whole.chunk(y=7)
+    )
+    parts = parts.compute(scheduler="synchronous")
+    assert parts.signal[:, 0, 0].isnull().all()
+    xr.testing.assert_allclose(parts.isel(x=slice(1, None)), whole.isel(x=slice(1, None)))
