@@ -59,3 +59,11 @@ class ZarrArray:
         with self.store.explained(f"write {self.name!r} in"):
             array = self.open("r+")
             array[region] = np.asarray(block, array.dtype, order="C")
+
+
+
+
+def open_group(store: Place) -> zarr.Group:
+    """The root group of a store, for reading its attributes and members."""
+    with store.explained("open"):
+        return zarr.open_group(store.path, mode="r", storage_options=dict(store.options or {}) or None)

@@ -1,0 +1,1 @@
+"""`verify`: read all of a stored result, and name the files that are lost or changed."""
