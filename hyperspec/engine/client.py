@@ -23,10 +23,12 @@ def active_client() -> Any:
     """The dask.distributed client that computations go to, or None for a local scheduler or inside a task."""
     if "distributed" not in sys.modules:
         return None
-    from distributed import Client
-    from distributed.utils import thread_state
+    from distributed import Client, get_worker
 
-    owner = None if hasattr(thread_state, "key") else getattr(dask.base.get_scheduler(), "__self__", None)
+    with contextlib.suppress(ValueError):  # raised outside a task
+        get_worker()
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if isinstance(owner, Client) else None
 
 
@@ -34,16 +36,23 @@ def wait_for_worker(client: Any) -> None:
     """Wait a short time for a first worker, or as long as it takes if the cluster has asked for some."""
     if client.nthreads():
         return
-    if getattr(client.cluster, "requested", None) or getattr(client.cluster, "_adaptive", None):
-        client.submit(bool, pure=False).result()  # an adaptive cluster grows only when there is a task
-        return
+    probe = client.submit(bool, pure=False)  # an adaptive cluster grows only when there is a task
     try:
         client.wait_for_workers(1, timeout=connect_timeout())
     except TimeoutError:
-        raise ClusterError(
-            f"The scheduler at {client.scheduler.address} has no workers after {connect_timeout():g} s. "
-            f"Start some with: dask worker {client.scheduler.address}"
-        ) from None
+        if not _expects_workers(client.cluster):
+            raise ClusterError(
+                f"The scheduler at {client.scheduler.address} has no workers after {connect_timeout():g} s. "
+                f"Start some with: dask worker {client.scheduler.address}"
+            ) from None
+        probe.result()
+    finally:
+        probe.release()
+
+
+def _expects_workers(cluster: Any) -> bool:
+    """Only the private name tells of an adaptive cluster that has not yet looked at its load."""
+    return bool(getattr(cluster, "requested", None) or getattr(cluster, "_adaptive", None))
 
 
 def connect_timeout() -> float:

@@ -12,9 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks, slices_from_chunks
-from dask.blockwise import blockwise
 from dask.highlevelgraph import HighLevelGraph, Layer
-from dask.layers import ArraySliceDep
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
@@ -108,8 +106,23 @@ def array_in_blocks(values: np.ndarray, chunks: Any) -> da.Array:
 
 def reading_layer(name: str, read: Reader, chunks: tuple[tuple[int, ...], ...]) -> Layer:
     """A layer that calls `read` with the slices of each block, and fuses with the work after it."""
-    axes = tuple(range(len(chunks)))
-    return blockwise(read, name, axes, ArraySliceDep(chunks), axes, numblocks={}, _data_producer=True)
+    # `from_array` marks its tasks as producing data, so that a cluster does not read ahead of the work.
+    stored, meta = _Readable(read, tuple(map(sum, chunks))), empty_meta(len(chunks), _Readable.dtype)
+    array = da.from_array(stored, chunks, name=name, getitem=_read_block, meta=meta, inline_array=True)
+    return array.dask.layers[name]
+
+
+class _Readable:
+    """A reader in the form that `from_array` takes."""
+
+    dtype = np.dtype(np.uint8)  # any will do, since only the layer is kept
+
+    def __init__(self, read: Reader, shape: tuple[int, ...]) -> None:
+        self.read, self.shape = read, shape
+
+
+def _read_block(stored: _Readable, region: tuple[slice, ...]) -> np.ndarray:
+    return stored.read(region)
 
 
 def split_single_block(array: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:

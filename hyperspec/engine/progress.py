@@ -5,6 +5,7 @@ import contextvars
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import dask
@@ -44,7 +45,7 @@ def compute(collections: Sequence[Any], label: str, here: bool = False) -> tuple
         if not here and (client := active_client()) is not None:
             results = compute_on_cluster(client, collections, report)
         else:
-            callbacks = [*Callback.active, _TaskCounter(report)._callback]
+            callbacks = [*Callback.active, _task_counter(report)]
             with single_threaded_blas(), _own_threads(collections, here) as options:
                 results = dask.compute(*collections, callbacks=callbacks, **options)
         report(1.0)
@@ -58,7 +59,7 @@ def run_here(tasks: Sequence[Callable[[], None]], label: str) -> None:
         dask.get(graph, list(graph))
         return
     with _reporting(label) as report:
-        options = {"callbacks": [_TaskCounter(report)._callback], "num_workers": local_threads()}
+        options = {"callbacks": [_task_counter(report)], "num_workers": local_threads()}
         # Without the listener, work that a task starts stays on its thread.
         contextvars.Context().run(dask.threaded.get, graph, list(graph), **options)
 
@@ -84,20 +85,25 @@ def _own_threads(collections: Sequence[Any], here: bool) -> Iterator[dict[str, A
     if not threaded or dask.config.get("pool", None) is not None:
         yield options
         return
-    pool = dask.threaded.ContextAwareThreadPoolExecutor(local_threads())
+    pool = _ContextPool(local_threads())
     try:
         yield {**options, "pool": pool}
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-class _TaskCounter(Callback):
-    """Reports the share of finished tasks of a local scheduler."""
+class _ContextPool(ThreadPoolExecutor):
+    """Tasks see the caller's context variables, as in Dask's own pool."""
 
-    def __init__(self, report: Callable[[float], None]) -> None:
-        super().__init__()
-        self.report = report
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(contextvars.copy_context().run, function, *args, **kwargs)
 
-    def _posttask(self, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+
+def _task_counter(report: Callable[[float], None]) -> tuple[Callable[..., None] | None, ...]:
+    """Callbacks that report the share of finished tasks. `with Callback()` would count other threads' too."""
+
+    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
         done = len(state["finished"])
-        self.report(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
+        report(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
+
+    return None, None, None, after_task, None  # start, start_state, pretask, posttask, finish
