@@ -6,8 +6,8 @@ from typing import Any
 import holoviews as hv
 import holoviews.plotting.bokeh
 import panel as pn
-from bokeh.models.ui.ui_element import UIElement
-from panel.io.notebook import patch_inline_stylesheets
+import panel.io.notebook
+from bokeh.models import UIElement
 
 __all__ = ["Html", "OfflineRoot", "OfflineTabs", "hv", "pn", "prepare_notebook"]
 
@@ -30,7 +30,9 @@ def prepare_notebook() -> None:
 
 def _inline_plot_styles() -> None:
     """HoloViews shows a bare plot by a way round the place where Panel puts style sheets inline."""
-    render = pn.viewable.Viewable._render_model
+    render = getattr(pn.viewable.Viewable, "_render_model", None)
+    if render is None:  # the plot still shows, with styles from the network
+        return
 
     def render_inline(*args: Any, **kwargs: Any) -> Any:
         root = render(*args, **kwargs)
@@ -42,17 +44,18 @@ def _inline_plot_styles() -> None:
 
 
 def _inline_styles(root: Any) -> None:
-    for model in root.select({"type": UIElement}):
-        patch_inline_stylesheets(model)
+    if inline := getattr(panel.io.notebook, "patch_inline_stylesheets", None):
+        for model in root.select({"type": UIElement}):
+            inline(model)
 
 
 class _Offline:
     """In a notebook, Panel would theme the parts that are drawn later, such as a tab, from its CDN."""
 
-    def _preprocess(self, root: Any, changed: Any = None, old_models: Any = None) -> None:
-        super()._preprocess(root, changed, old_models)  # type: ignore[misc]
-        *_, comm = pn.state._views.get(root.ref["id"], [None])
-        if comm is not None:
+    def _preprocess(self, root: Any, *args: Any, **kwargs: Any) -> None:
+        super()._preprocess(root, *args, **kwargs)  # type: ignore[misc]
+        # A page that is served has a session, and gets its styles from the server.
+        if _prepared and root.document is not None and root.document.session_context is None:
             _inline_styles(root)
 
 
@@ -68,5 +71,8 @@ class Html(pn.pane.HTML):
     """With each new text Panel sends the style sheets again, which a notebook would fetch from a CDN."""
 
     def _update(self, ref: str, model: Any) -> None:
+        if not hasattr(self, "_get_properties"):
+            super()._update(ref, model)
+            return
         properties = self._get_properties(model.document)
         model.update(**{name: value for name, value in properties.items() if name != "stylesheets"})

@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 from bokeh.server.util import bind_sockets
-from panel.io.server import get_server
 from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
 from tornado.routing import Matcher, Rule
@@ -30,7 +29,7 @@ class AppServer:
         self._source, self._sessions = source, set[Session]()
         self.port = _free_port(port)
         hosts = [f"{name}:{self.port}" for name in (ADDRESS, "localhost")]
-        self._server = get_server(
+        self._server: Any = pn.serve(
             self._new_page,
             port=self.port,
             address=ADDRESS,
@@ -38,6 +37,9 @@ class AppServer:
             loop=IOLoop.current(),
             title="hyperspec",
             location=False,
+            start=False,
+            show=False,
+            verbose=False,
         )
         # First in line, so that it covers every route, whatever BOKEH_ALLOW_WS_ORIGIN says.
         self._server._tornado.default_router.rules.insert(
