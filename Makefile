@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest bench lint
+.PHONY: demo test test-lowest test-newest bench lint
 
 demo: .venv/.has-core
 	$(BIN)/hyperspec demo --overwrite
@@ -9,17 +9,24 @@ demo: .venv/.has-core
 # Many tests start a process, and each would compile the source anew where Python writes no bytecode.
 test: .venv/.has-test
 	$(BIN)/python -m compileall -q hyperspec
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder --ignore tests/versions
 
-# The tests of what we patch in Numba and Panel, on the oldest releases that pyproject.toml allows.
-OLDEST := numba==0.61.0 llvmlite==0.44.0 numpy==2.1.3 panel==1.9.4
-PATCH_TESTS := tests/kernels/test_patched_numba.py tests/viz/app/test_app_notebook.py \
-	tests/viz/app/test_app_server.py \
+# A short set of tests in two further environments, which .ci/environment.py describes.
+SHORT_TESTS := tests/versions $(wildcard tests/store/test_format_2.py) tests/engine/test_private_dask.py
+PATCH_TESTS := tests/kernels/test_patched_numba.py tests/viz/test_private_panel.py \
+	tests/viz/app/test_app_notebook.py tests/viz/app/test_app_server.py \
 	tests/viz/browser/test_explorer_browser.py::test_a_notebook_holds_everything_that_its_views_need
-test-oldest: .venv/.has-test
-	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .venv/oldest $(OLDEST)
-	PYTHONPATH=$(CURDIR)/.venv/oldest NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest-cache \
-		$(BIN)/python -m pytest $(PATCH_TESTS)
+# uv compiles no bytecode, so Python must. Two releases of Numba would overwrite each other's cache.
+pytest-in = PYTHONDONTWRITEBYTECODE= NUMBA_CACHE_DIR="$(CURDIR)/$(1)/numba-cache" \
+	$(1)/bin/python -m pytest -p no:cacheprovider
+
+test-lowest: .venv/.has-dev
+	$(BIN)/python .ci/environment.py lowest .venv/lowest pytest hypothesis ipykernel nbclient playwright pybaselines
+	$(call pytest-in,.venv/lowest) $(SHORT_TESTS) $(PATCH_TESTS)
+
+test-newest: .venv/.has-dev
+	$(BIN)/python .ci/environment.py newest .venv/newest pytest hypothesis
+	$(call pytest-in,.venv/newest) $(SHORT_TESTS)
 
 bench: .venv/.has-test
 	for name in txm baselines peaks background chemistry mixtures decomposition reading views app clusters; do \

@@ -1,4 +1,4 @@
-"""The private parts of Numba that we rely on. `make test-oldest` runs this on the oldest release too."""
+"""The private parts of Numba that we rely on. `make test-lowest` runs this on the lowest release too."""
 
 import numba
 import numpy as np
