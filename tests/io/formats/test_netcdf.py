@@ -92,3 +92,55 @@ with concurrent.futures.ThreadPoolExecutor(4) as pool:
     assert sum(pool.map(lambda y: hyperspec.open_dataset("a.nc").signal[y].values.sum(), range(8))) == 400
 """
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def test_a_file_that_xarray_has_open_too(tmp_path):
+    code = """
+import concurrent.futures, hyperspec, numpy, xarray
+values = numpy.arange(150.0).reshape(3, 50)
+hyperspec.save(xarray.DataArray(values, {"compound": ["a", "b", "c"], "energy": numpy.arange(50.0)}), "a.nc")
+def compare(_):
+    assert (hyperspec.open_dataset("a.nc").signal.values == values).all()
+    assert (theirs.signal.values == values).all()
+ours = hyperspec.open_dataset("a.nc")
+for _ in range(3):
+    with xarray.open_dataset("a.nc", cache=False) as theirs:
+        with concurrent.futures.ThreadPoolExecutor(4) as pool:
+            list(pool.map(compare, range(12)))
+        hyperspec.save(theirs, "b.nc", overwrite=True)
+    assert (ours.signal.values == values).all()
+assert xarray.load_dataset("b.nc").compound.values.tolist() == ["a", "b", "c"]
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=120)
+
+
+def test_groups_are_regions(tmp_path):
+    path = tmp_path / "tree.nc"
+    groups = {
+        "/": xr.Dataset(coords={"energy": ("energy", [1.0, 2, 3], {"units": "eV"})}),
+        "fresh": xr.Dataset({"signal": ("energy", [4.0, 5, 6])}),
+        "aged": xr.Dataset(coords={"x": [0, 7]}),
+        "aged/spot": xr.Dataset({"signal": (("x", "energy"), np.eye(2, 3))}),
+    }
+    xr.DataTree.from_dict(groups).to_netcdf(path, engine="netcdf4")
+    assert list(hyperspec.open_datatree(path).children) == ["fresh", "aged_spot"]
+    with xr.open_datatree(path) as theirs:
+        for name in ("fresh", "aged/spot"):
+            xr.testing.assert_identical(hyperspec.open_dataset(path, region=name), theirs[name].to_dataset())
+    with pytest.raises(HyperspecError, match="2 regions"):
+        hyperspec.open_dataset(path)
+
+
+def test_a_root_with_variables_stands_for_the_file(tmp_path):
+    path, ds = tmp_path / "tree.nc", xr.Dataset({"signal": ("energy", [4.0, 5, 6])})
+    xr.DataTree.from_dict({"/": ds, "twice": 2 * ds}).to_netcdf(path, engine="netcdf4")
+    xr.testing.assert_equal(hyperspec.open_dataset(path), ds)
+    xr.testing.assert_equal(hyperspec.open_dataset(path, region="twice"), 2 * ds)
+    assert list(hyperspec.open_datatree(path, groups=True).children) == ["root", "twice"]
+
+
+@pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_a_file_without_variables_is_refused(tmp_path, format):
+    xr.Dataset(attrs={"title": "nothing"}).to_netcdf(tmp_path / "a.nc", format=format, engine="netcdf4")
+    with pytest.raises(HyperspecError, match="no variables"):
+        hyperspec.open_dataset(tmp_path / "a.nc")
