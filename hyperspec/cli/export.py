@@ -19,7 +19,7 @@ from hyperspec.provenance import without_credentials
 @click.command("export")
 @click.argument("source", metavar="INPUT")
 @click.argument("second", metavar="[OUT]", required=False)
-@click.option("-o", "--output", metavar="OUT", help="A .csv, .json, .tif, .nc or .zarr.")
+@click.option("-o", "--output", metavar="OUT", help="A .csv, .json, .tif, .nc, .zarr or .ome.zarr.")
 @click.option(
     "--layout",
     type=click.Choice(LAYOUTS),

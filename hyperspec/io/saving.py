@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from hyperspec.errors import require, suggest
+from hyperspec.errors import require, suggest, warn
 from hyperspec.model import as_dataset, find_spectral_dim
 from hyperspec.places import Place
 from hyperspec.provenance import is_url, without_credentials
@@ -17,6 +17,7 @@ from hyperspec.store.storable import require_text_names
 from hyperspec.store.writing import Tally
 
 SUFFIXES = (".zarr", ".nc", ".csv", ".json", ".tif", ".tiff")
+_NOT_OME = "{} is written as an ordinary Zarr store, which image viewers do not take for OME-Zarr. {}"
 
 
 def save(
@@ -32,6 +33,7 @@ def save(
 
     The result appears under its name only when it is whole. With `overwrite`, the old one stays until then.
     Zarr and netCDF hold everything. Where another format cannot, a warning names what is left out.
+    A name that ends in `.ome.zarr` holds everything too, and opens as an image in napari and Fiji.
 
     Parameters
     ----------
@@ -56,7 +58,26 @@ def save(
         ds = ds[names]
     output = Place.at(path, storage_options) if storage_options else path
     with claim_output(output, overwrite, files_behind(ds)) as destination:
-        write_result(ds, destination, names, layout)
+        if _asks_for_ome(destination):
+            _save_ome(ds, destination)
+        else:
+            write_result(ds, destination, names, layout)
+
+
+def _asks_for_ome(destination: Destination) -> bool:
+    return destination.name.lower().endswith(".ome.zarr")
+
+
+def _save_ome(ds: xr.Dataset, destination: Destination) -> None:
+    """Any dataset can be saved under such a name, so one that cannot be OME-Zarr is no error."""
+    from hyperspec.io.export.ome import find_obstacle, save_ome_zarr
+
+    require_text_names(ds)
+    if obstacle := find_obstacle(ds, destination):
+        warn(_NOT_OME.format(destination.name, obstacle))
+        destination.write_zarr(ds)
+    else:
+        save_ome_zarr(ds, destination)
 
 
 def write_result(
@@ -66,6 +87,8 @@ def write_result(
     suffix = output_suffix(destination.name)
     require_text_names(ds)
     if suffix == ".zarr":
+        if _asks_for_ome(destination):  # the result of a run keeps its checksums, which Zarr 2 lacks
+            warn(_NOT_OME.format(destination.name, "Make that from it with `hyperspec export`."))
         return destination.write_zarr(ds)
     has_values = any(variable.size for variable in ds.data_vars.values())
     require(suffix == ".nc" or has_values, "The dataset holds no values to export.")
