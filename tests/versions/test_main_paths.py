@@ -59,6 +59,13 @@ def test_a_store_opens_here_and_in_plain_xarray(raw, stack):
     xr.testing.assert_equal(xr.open_zarr(raw).load(), stack)
 
 
+def test_labels_from_a_store_pass_through_a_step(stack, tmp_path):
+    labels = [f"row {number}" for number in range(stack.sizes["y"])]
+    hyperspec.save(stack.assign_coords(label=("y", labels)), tmp_path / "labelled.zarr")
+    ds = hyperspec.open_dataset(tmp_path / "labelled.zarr").hs.absorbance().hs.ratio_map(530.3, 529.1)
+    assert ds.label.values.tolist() == labels
+
+
 def test_the_txm_job_from_the_command_line(raw, result, tmp_path, monkeypatch):
     monkeypatch.setenv("DASK_HYPERSPEC__MEMORY", SMALL_BLOCKS["hyperspec.memory"])
     subprocess.run([BIN / "hyperspec", "run", RECIPE, raw, "-o", tmp_path / "out.zarr"], check=True)
