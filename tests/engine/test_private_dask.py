@@ -84,6 +84,12 @@ def test_a_failure_on_a_cluster_waits_for_the_running_task(tmp_path):
         assert (tmp_path / "finished").exists()
 
 
+def test_without_the_workers_state_a_failure_is_still_reported(monkeypatch):
+    monkeypatch.setattr("hyperspec.engine.client._runs_cancelled_task", lambda dask_worker: dask_worker.gone)
+    with client_of(1), pytest.raises(ZeroDivisionError):
+        compute([dask.delayed(divmod)(1, 0)], "failing")
+
+
 def test_an_adaptive_cluster_is_waited_for_and_an_empty_one_is_not():
     with client_of(0) as client, dask.config.set({"hyperspec.connect_timeout": 0.01}):
         with pytest.raises(ClusterError, match="has no workers"):

@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import pybaselines
+import pytest
 import xarray as xr
 from llvmlite.binding import Linkage
 from numba.core.caching import NullCache
@@ -49,6 +50,15 @@ def test_the_arithmetic_of_a_kernel_does_not_depend_on_what_was_compiled_before(
     exact = fresh(jit.kernel)
     assert numba.njit(lambda x: exact(x), fastmath=True)(3.0) == 9
     assert not is_reordered(exact)
+
+
+def test_an_inner_kernel_has_no_reference_counts():
+    total = jit.inner_kernel(lambda values: values[0] + values[1])
+    assert numba.njit(lambda values: total(values))(np.ones(2)) == 2
+
+    allocate = jit.inner_kernel(lambda count: np.empty(count).size)
+    with pytest.raises(Exception, match="NRT required"):
+        numba.njit(lambda count: allocate(count))(2)
 
 
 def test_the_vector_type_gives_the_reference_baseline():
