@@ -13,6 +13,7 @@ from .io import open_dataset as open_dataset
 from .io import open_datatree as open_datatree
 from .io import register_reader as register_reader
 from .io import save as save
+from .io import verify as verify
 from .model import spectral_dim as spectral_dim
 from .pipeline.batch import run_many as run_many
 from .pipeline.recipe import Recipe as Recipe

@@ -6,6 +6,8 @@ import glob
 import os
 import re
 import shutil
+import sys
+import traceback
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,14 @@ from hyperspec.provenance import is_secret, is_url, without_credentials
 
 DOWNLOADS = "hyperspec-download-"
 """How the name of a folder of downloaded inputs begins."""
+
+_ZIP = "zip://"
+_LONGEST_WINDOWS_PATH = 259
+# Compiled libraries and storage clients give the cause in words only.
+_NO_SPACE = re.compile(r"No space left|[Qq]uota|File too large|not enough space")
+_NO_PERMISSION = re.compile(r"PermissionError|Permission denied|Read-only file|Access is denied")
+_NO_CREDENTIALS = re.compile(r"PermissionError|Credential|Forbidden|Unauthorized|AccessDenied|Token")
+_NO_CONNECTION = re.compile(r"Connect|Timeout|NotFound|NoSuchBucket|bucket does not exist|Endpoint")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +38,7 @@ class Place:
     def at(cls, path: "Place | str | os.PathLike[str]", options: Mapping[str, Any] | None = None) -> "Place":
         if isinstance(path, Place):
             return path
+        path = without_file_scheme(path)
         if not is_url(path):
             return cls(os.path.abspath(os.path.expanduser(path)))
         if str(path).startswith("s3://"):
@@ -39,7 +50,14 @@ class Place:
         # Other processes write here too, so a remembered listing would be wrong.
         return cls(str(path).rstrip("/"), {"use_listings_cache": False, **(options or {})})
 
+    @classmethod
+    def in_zip(cls, file: str, folder: str) -> "Place":
+        """A folder inside a local zip file, for reading."""
+        return cls(f"{_ZIP}{folder}", {"fo": os.path.abspath(file)})
+
     def __str__(self) -> str:
+        if self.on_disk is not self:
+            return f"{self.on_disk}/{self.path.removeprefix(_ZIP).lstrip('/')}".rstrip("/")
         return without_credentials(self.path)
 
     __repr__ = __str__
@@ -53,6 +71,12 @@ class Place:
     @property
     def is_remote(self) -> bool:
         return self.options is not None
+
+    @property
+    def on_disk(self) -> "Place":
+        """The zip file that holds this place, if one does, and else the place itself."""
+        archive = (self.options or {}).get("fo") if self.path.startswith(_ZIP) else None
+        return Place(archive) if isinstance(archive, str) else self
 
     @property
     def name(self) -> str:
@@ -143,23 +167,36 @@ class Place:
 
     @contextlib.contextmanager
     def explained(self, action: str, advice: str | None = None) -> Iterator[None]:
-        """Turn the errors of a disk, a codec or a storage client into a message without secrets."""
+        """Turn the errors of a disk, a codec or a storage client into a message without secrets.
+
+        `advice` is for an error that does not show its cause.
+        """
         try:
             yield
-        except (HyperspecError, FileExistsError):
+        except (HyperspecError, FileExistsError, MemoryError):
             raise
         except Exception as error:
-            # Storage clients have exception types of their own.
-            if not self.is_remote and not isinstance(error, OSError | RuntimeError | ValueError):
-                raise
-            usual = (
-                "the address and the credentials" if self.is_remote else "the free space and the permissions"
-            )
             cause = without_credentials(str(getattr(error, "strerror", None) or error).rstrip("."))
             for secret in _secrets(self.options or {}):
                 cause = cause.replace(secret, "***")
-            message = f"Cannot {action} {self}: {cause}. {advice or f'Check {usual}, then run again.'}"
+            advice = self._advice_by_evidence(error) or advice or _advice_without_evidence(error)
+            message = f"Cannot {action} {self}: {cause}. {advice}"
             raise HyperspecError(message) from (None if self.is_remote else error)
+
+    def _advice_by_evidence(self, error: Exception) -> str | None:
+        said = f"{type(error).__name__} {getattr(error, 'strerror', None) or error}"
+        is_far = self.on_disk.is_remote
+        if _NO_SPACE.search(said):
+            return "Check the free space and your quota, then run again."
+        if is_far and _NO_CREDENTIALS.search(said):
+            return "Check the address and the credentials, then run again."
+        if is_far and _NO_CONNECTION.search(said):
+            return "Check the address and the connection, then run again."
+        if _NO_PERMISSION.search(said):
+            return "Check the permissions, then run again."
+        if "name too long" in said or (sys.platform == "win32" and len(self.path) > _LONGEST_WINDOWS_PATH):
+            return "The path is too long for this system. Choose a shorter one."
+        return None
 
     @contextlib.contextmanager
     def _remote(self, action: str) -> Iterator[tuple[Any, str]]:
@@ -167,6 +204,28 @@ class Place:
 
         with self.explained(action):
             yield url_to_fs(self.path, **(self.options or {}))
+
+
+def without_file_scheme(source: Any) -> Any:
+    """The path of a `file://` URL. Anything else stays as it is."""
+    if not isinstance(source, str) or not source.lower().startswith("file://"):
+        return source
+    from urllib.request import url2pathname
+
+    rest = re.sub(r"^localhost(?=/)", "", source[len("file://") :])
+    # fsspec takes what follows for a plain path, and so may a program that was written for it.
+    return rest if os.path.exists(rest) else url2pathname(rest)
+
+
+def _advice_without_evidence(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno:
+        return "Run again when the cause is gone."
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    library = frames[-1].f_globals.get("__name__", "").partition(".")[0]
+    return (
+        f"This {type(error).__name__} comes from the package {library}. If it comes again, check the "
+        "installed versions with `pip check`, and report it."
+    )
 
 
 def _walk(path: str, name: str) -> Iterator[tuple[str, os.stat_result]]:

@@ -17,12 +17,13 @@ import xarray as xr
 from hyperspec.errors import require
 from hyperspec.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_ATTR = "hyperspec_format_version"
 
 INPUT_PATHS = ("flat", "dark", "energies")
 """The options of `open_dataset` that may name further files."""
 
+_ORIGIN = "hyperspec_origin"  # in the encoding of each variable
 _HASH_WHOLE_UP_TO = 32 * 2**20
 _SAMPLED_FILES = 1000
 _SAMPLE_BYTES = 4096
@@ -96,16 +97,41 @@ def absolute_path(path: str) -> str:
 
 def note_input(ds: xr.Dataset, source: Any, options: Mapping[str, Any], files: Iterable[Any]) -> None:
     """Remember on a freshly opened dataset what it was opened from."""
+    origin: dict[Any, Any] = {}
     if isinstance(source, str | os.PathLike):
-        ds.encoding["source"] = without_credentials(source) if is_url(source) else os.path.abspath(source)  # type: ignore[arg-type]
+        origin["source"] = without_credentials(source) if is_url(source) else os.path.abspath(source)  # type: ignore[arg-type]
     kept = as_json({key: value for key, value in options.items() if not is_secret(key)})
     for key in kept.keys() & set(INPUT_PATHS):  # so that the stored recipe runs from any folder
         kept[key] = _with_absolute_paths(kept[key])
-    ds.encoding["input"] = {
-        "source": as_json(ds.encoding.get("source", source)),
-        "options": kept,
-    }
-    ds.encoding["files"] = sorted({os.path.abspath(file) for file in files if not is_url(file)})
+    origin["input"] = {"source": as_json(origin.get("source", source)), "options": kept}
+    origin["files"] = sorted({os.path.abspath(file) for file in files if not is_url(file)})
+    set_origin(ds, origin)
+
+
+def set_origin(ds: xr.Dataset, origin: Mapping[Any, Any]) -> None:
+    """Put a dataset's `source`, `input` and `files` into its encoding, and into that of each variable.
+
+    Most operations of plain xarray drop the former, but carry the coordinates along as they are.
+    """
+    ds.encoding = dict(origin)
+    if "input" in origin:
+        shared = {key: origin[key] for key in ("source", "input", "files") if key in origin}
+        for variable in ds.variables.values():
+            variable.encoding = {**variable.encoding, _ORIGIN: shared}
+
+
+def origin_of(data: xr.Dataset | xr.DataArray) -> dict[Any, Any]:
+    """What `set_origin` noted. Variables that come from several datasets bring all their files."""
+    variables = data.variables.values() if isinstance(data, xr.Dataset) else data.coords.variables.values()
+    holders: list[Any] = [data, *variables]
+    carried = [holder.encoding[_ORIGIN] for holder in holders if _ORIGIN in holder.encoding]
+    origin = {**(carried[0] if carried and "input" not in data.encoding else {}), **data.encoding}
+    origin.pop(_ORIGIN, None)
+    if carried:
+        origin["files"] = sorted(
+            {str(file) for known in (origin, *carried) for file in known.get("files", ())}
+        )
+    return origin
 
 
 def _with_absolute_paths(value: Any) -> Any:
@@ -116,7 +142,8 @@ def _with_absolute_paths(value: Any) -> Any:
 
 def input_paths(ds: xr.Dataset | xr.DataArray) -> list[Path]:
     """The local files and folders that a dataset was opened from."""
-    names = [*ds.encoding.get("files", ()), ds.encoding.get("source")]
+    origin = origin_of(ds)
+    names = [*origin.get("files", ()), origin.get("source")]
     paths = {Path(name) for name in names if isinstance(name, str) and not is_url(name)}
     return sorted(path for path in paths if os.path.exists(path))
 
@@ -160,7 +187,8 @@ def versions() -> dict[str, str]:
 
 def with_provenance(ds: xr.Dataset) -> xr.Dataset:
     """The dataset with the attributes that every store carries."""
-    opened = ds.encoding.get("input", {"source": as_json(ds.encoding.get("source")), "options": {}})
+    noted = origin_of(ds)
+    opened = noted.get("input", {"source": as_json(noted.get("source")), "options": {}})
     paths = input_paths(ds)
     origin = {"source": opened["source"], "fingerprint": fingerprint(paths) if paths else None}
     earlier = json.loads(ds.attrs.get("hyperspec_input", "null"))

@@ -19,7 +19,7 @@ from hyperspec.errors import HyperspecError
 from hyperspec.provenance import without_credentials
 from hyperspec.version import __version__
 
-COMMANDS = ("demo", "info", "convert", "init", "run", "export", "report", "auto", "app")
+COMMANDS = ("demo", "info", "convert", "init", "run", "export", "verify", "report", "auto", "app")
 
 
 class _Stopped(KeyboardInterrupt):

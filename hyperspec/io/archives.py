@@ -17,6 +17,7 @@ from typing import IO, Any
 from hyperspec.errors import HyperspecError, require
 from hyperspec.io.sniffing import find_reader, head_of
 from hyperspec.io.sources import natural_key
+from hyperspec.places import Place
 
 FREE_BYTES = 256 * 2**20
 MAX_RATIO = 200  # beyond FREE_BYTES; measured data shrinks by 2 to 20
@@ -31,6 +32,7 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
 }
 _PACKED = re.compile(b"|".join([*_STREAMS, rb"PK\x03\x04", rb".{257}ustar(\x00|  )"]), re.DOTALL)
 _SUFFIXES = (".gz", ".bz2", ".xz", ".zip", ".tar", ".tgz")
+_ZARR_GROUP_FILES = ("zarr.json", ".zgroup")
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -40,6 +42,25 @@ def check_zip(archive: zipfile.ZipFile, shown: object) -> None:
     _check_count(len(members), shown)
     packed = Path(str(archive.filename)).stat().st_size
     _check_size(sum(member.file_size for member in members), packed, shown)
+
+
+def store_in_zip(file: Path) -> Place | None:
+    """The Zarr store that a zip file holds, at its top or in a folder. It is read in place."""
+    if not head_of(file, 4).startswith(b"PK"):
+        return None
+    try:
+        with zipfile.ZipFile(file) as archive:
+            members = map(PurePosixPath, archive.namelist())
+            groups = {m.parent for m in members if m.name in _ZARR_GROUP_FILES and "__MACOSX" not in m.parts}
+            roots = sorted(group for group in groups if groups.isdisjoint(group.parents))
+            if roots:
+                check_zip(archive, file)
+    except HyperspecError:
+        raise
+    except DAMAGE:  # unpacking it will say so
+        return None
+    require(len(roots) < 2, f"{file} holds {len(roots)} Zarr stores or arrays. Unpack it, and open one.")
+    return Place.in_zip(str(file), "/".join(roots[0].parts)) if roots else None
 
 
 @dataclasses.dataclass

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from hyperspec.errors import require, suggest
-from hyperspec.io.archives import unpack_archives
+from hyperspec.io.archives import store_in_zip, unpack_archives
 from hyperspec.io.assembly import measurements
 from hyperspec.io.assembly.axes import sort_axis_ascending, with_axis
 from hyperspec.io.assembly.measurements import node_name
@@ -20,8 +20,9 @@ from hyperspec.io.sniffing import choose_reader
 from hyperspec.io.sources import list_files
 from hyperspec.io.trees import open_regions
 from hyperspec.model import as_dataset
+from hyperspec.places import Place, without_file_scheme
 from hyperspec.provenance import input_paths, is_url, note_input, without_credentials
-from hyperspec.store.opening import is_whole_store
+from hyperspec.store.opening import is_whole_store, root_attributes
 
 _COMMON_OPTIONS = ("format", "axis", "axis_units", "flat", "dark", "energy_tolerance")
 _SHARED_WITH_FLATS = ("energies", "skip_bad", "storage_options")
@@ -39,9 +40,10 @@ def open_dataset(
     energy_tolerance: float | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """Open a file, folder, glob, list of files, Zarr store or URL of a store. Stacks open lazily.
+    """Open a file, folder, glob, list of files, Zarr store (also zipped, or OME-Zarr) or URL of one.
 
-    Instrument files get an ascending axis. Zarr, netCDF and exported CSV keep their order.
+    Stacks open lazily. Instrument files get an ascending axis, while Zarr, netCDF and exported CSV keep their
+    order.
 
     Parameters
     ----------
@@ -93,12 +95,14 @@ def open_all(source: Any, **options: Any) -> dict[str, xr.Dataset]:
 
 def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: Any) -> dict[str, xr.Dataset]:
     format, axis, axis_units, flat, dark, energy_tolerance = common
+    source = without_file_scheme(source)
     if format not in (None, "zarr"):
         load_reader(format)
     for name, value in (("axis", axis), ("axis_units", axis_units)):
         require(value is None or (isinstance(value, str) and value), f"{name} must be a name, not {value!r}.")
     # Readers of stacks need these early: they sort frames, and pair them with flats, by their energy in eV.
     offered: dict[str, Any] = {"axis_units": axis_units, "energy_tolerance": energy_tolerance}
+    offered["groups"] = every_region or None
     flats, flat_files = _read_reference(flat, "flat", options, axis_units)
     darks, dark_files = _read_reference(dark, "dark", options, axis_units)
     if isinstance(flat, str | os.PathLike | list | tuple):
@@ -120,8 +124,8 @@ def _open(source: Any, options: Mapping[str, Any], every_region: bool, *common: 
 
             paired = ds.attrs.pop(PAIRED_ALREADY, False)
             ds = attach_references(ds, None if paired else flats, darks, energy_tolerance)
-        opened[name] = ds = ds if used_format in _SAVED_FORMATS else sort_axis_ascending(ds)
-        ds.encoding = {}
+        ds = ds if used_format in _SAVED_FORMATS else sort_axis_ascending(ds)
+        opened[name] = ds = ds.copy(deep=False)
         note_input(ds, source, given | ({"region": name} if len(regions) > 1 else {}), files)
     return opened
 
@@ -143,17 +147,13 @@ def _read(
     """
     if isinstance(source, list | tuple) and len(source) == 1:
         source = source[0]
+    source = without_file_scheme(source)
     if format != "zarr" and (local := download_if_remote(source, options.get("storage_options"))):
         source, options = local, {key: value for key, value in options.items() if key != "storage_options"}
-    store = _store_location(source, format)
-    if store is not None:
+    if (store := _store_of(source, format, options.get("storage_options"))) is not None:
         if role is None:
             _check_options(options, ["storage_options", "region"], "zarr")
-        storage_options = options.get("storage_options") if is_url(store) else None
-        regions, region = open_regions(store, storage_options), options.get("region")
-        shown = without_credentials(store)
-        whole = every_region and region is None
-        return regions if whole else measurements.select(regions, region, shown), "zarr", [store]
+        return _read_store(store, options.get("region"), every_region), "zarr", [store.on_disk.path]
     shown = str(source) if isinstance(source, str | os.PathLike) else "The list of files"
     found, taken_already = list_files(source), set(references)
     with unpack_archives([file for file in found if file not in taken_already] or found, format) as content:
@@ -194,24 +194,38 @@ def _read_stacks(reader: Reader, paths: list[Path], options: Mapping[str, Any]) 
     return reader.read_stacks(paths, **own) if reader.read_stacks and len(paths) > 1 else None
 
 
-def _store_location(source: Any, format: str | None) -> str | None:
-    """Where the Zarr store is, or None if the source is something else."""
-    if is_url(source):
-        require(
-            format in (None, "zarr"),
-            f"Outside S3, only Zarr stores open from a URL. Download {without_credentials(source)} first.",
-        )
-        return str(source)
-    path = Path(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) else None
-    if (
-        path
-        and os.path.isdir(path)
-        and format in (None, "zarr")
-        and (is_whole_store(path) or path.suffix == ".zarr")
-    ):
-        return str(path)
-    require(format != "zarr", f"{source} is not a Zarr store. Check the path, or leave out format=.")
-    return None
+def _read_store(store: Place, region: Any, every_region: bool) -> dict[str, xr.Dataset]:
+    from hyperspec.io.formats import ome_zarr
+
+    if ome_zarr.is_ome(root_attributes(store)):
+        regions = ome_zarr.open_images(store)
+    else:
+        regions = open_regions(store, root_will_do=region is None and not every_region)
+    return regions if every_region and region is None else measurements.select(regions, region, store)
+
+
+def _store_of(source: Any, format: str | None, storage_options: Mapping[str, Any] | None) -> Place | None:
+    """The Zarr store, or None if the source is something else or is to be read as something else."""
+    if format not in (None, "zarr"):
+        shown = without_credentials(str(source))
+        require(not is_url(source), f"Outside S3, only Zarr stores open from a URL. Download {shown} first.")
+        return None
+    store = store_at(source, storage_options)
+    require(store or format is None, f"{source} is not a Zarr store. Check the path, or leave out format=.")
+    return store
+
+
+def store_at(source: Any, storage_options: Mapping[str, Any] | None) -> Place | None:
+    """The Zarr store that a path or a URL names, if it names one."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    place = Place.at(source, storage_options)
+    if place.is_remote:
+        return place
+    if os.path.isdir(place.path):
+        return place if is_whole_store(place) or place.name.endswith(".zarr") else None
+    is_zip = place.name.lower().endswith((".zip", ".zarr", ".ozx")) and os.path.isfile(place.path)
+    return store_in_zip(Path(place.path)) if is_zip else None
 
 
 def _check_options(options: Iterable[str], known: list[str], format: str) -> None:

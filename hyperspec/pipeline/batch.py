@@ -17,7 +17,7 @@ import pandas as pd
 from hyperspec.engine.client import ClusterError, active_client, wait_for_worker
 from hyperspec.engine.notes import collect_warnings
 from hyperspec.engine.progress import reporting_to
-from hyperspec.errors import HyperspecError, require
+from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.io.downloads import temporary_downloads
 from hyperspec.io.opening import open_dataset
 from hyperspec.pipeline.inputs import expand_inputs, fill_placeholders, output_names, without_references
@@ -29,7 +29,8 @@ from hyperspec.places import Place
 from hyperspec.provenance import input_paths, without_credentials
 from hyperspec.store.claims import OutputInUseError
 from hyperspec.store.destination import claim_output
-from hyperspec.store.opening import is_whole_store, open_store
+from hyperspec.store.opening import is_whole_store, open_store, root_attributes
+from hyperspec.store.seal import read_seal
 
 _JOB_ATTR = "hyperspec_job"
 _THREADS_AN_INPUT = 8  # a stack has about twenty blocks
@@ -49,9 +50,10 @@ def run_many(
 ) -> pd.DataFrame:
     """Apply a recipe to each of `sources` (paths, URLs or globs), and save `<folder>/<name>.zarr` for each.
 
-    A store that this recipe has already made from the same input is skipped. Any other store of that name is
-    replaced only with `overwrite`. An input that fails does not stop the rest. In the recipe's `[input]`,
-    `{stem}` stands for the input's name without its suffix, and `{folder}` for the folder that it lies in.
+    A store that this recipe has already made from the same input is skipped, or made again if it has lost
+    files. Any other store of that name is replaced only with `overwrite`. An input that fails does not stop
+    the rest. In the recipe's `[input]`, `{stem}` stands for the input's name without its suffix, and
+    `{folder}` for the folder that it lies in.
 
     Returns the table that it writes as `summary.csv`: a row for each input, whose `status` is "done",
     "skipped", "running elsewhere" or "failed". `on_result` is called with each row when it is known.
@@ -139,8 +141,11 @@ def _run_unless_done(recipe: Recipe, source: str, output: Place, overwrite: bool
     # Claimed before looking, or another batch might finish it meanwhile.
     with claim_output(output, True, input_paths(ds)) as destination:
         exists = is_whole_store(output)
-        if exists and open_store(output).attrs.get(_JOB_ATTR) == digest:
-            return "skipped"
+        if exists and _job_of(output, overwrite) == digest:
+            if (seal := read_seal(output)) is None or not seal.has_lost_files():
+                return "skipped"
+            warn(f"{output} had lost files, and is made again.")
+            overwrite = True
         require(
             overwrite or not exists,
             f"{output} was made from another recipe, input or version, or by a single run. "
@@ -148,3 +153,13 @@ def _run_unless_done(recipe: Recipe, source: str, output: Place, overwrite: bool
         )
         run_into(dataclasses.replace(destination, overwrite=overwrite), recipe, ds, job, {_JOB_ATTR: digest})
     return "done"
+
+
+def _job_of(output: Place, overwrite: bool) -> object:
+    """The job that made a store. Where that cannot be read, only `overwrite` lets the run go on."""
+    try:
+        return root_attributes(output).get(_JOB_ATTR)
+    except HyperspecError:
+        if overwrite:
+            return None
+        raise

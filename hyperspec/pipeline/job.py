@@ -13,9 +13,11 @@ from dask.tokenize import tokenize
 
 from hyperspec.pipeline.recipe import Recipe
 from hyperspec.places import Place
-from hyperspec.provenance import as_json, input_paths, is_url
+from hyperspec.provenance import as_json, input_paths, is_url, origin_of
 from hyperspec.steps.registry import find_step
-from hyperspec.store.identity import Job, file_digest, foreign_modules, inputs_of, outermost
+from hyperspec.store.digests import file_digest
+from hyperspec.store.identity import Job, inputs_of, outermost
+from hyperspec.store.users_code import examine, foreign_steps
 
 _LABELS = ("use", "name", "storage_options")  # keys whose values name no file
 _DATA = (str, int, float, os.PathLike, np.ndarray, np.generic, xr.Dataset, xr.DataArray, type(None))
@@ -23,11 +25,11 @@ _DATA = (str, int, float, os.PathLike, np.ndarray, np.generic, xr.Dataset, xr.Da
 
 def job_of_recipe(recipe: Recipe, ds: xr.Dataset) -> Job:
     """The job of applying a recipe to a dataset as `open_dataset` returned it."""
-    opened_with = ds.encoding.get("input")
+    opened_with = origin_of(ds).get("input")
     arguments = list(_leaves(recipe.steps))
     steps = [inspect.unwrap(find_step(entry["use"])) for entry in recipe.steps]
     # JSON knows functions and other objects by their names alone, so their content is added.
-    users_objects = [function for function in steps if function.__module__ in foreign_modules]
+    users_objects = [function for function in steps if function.__name__ in foreign_steps]
     users_objects += [value for value in arguments if not isinstance(value, _DATA)]
     settings = [*as_json([opened_with, recipe.steps, recipe.keep]), *map(_content_of, users_objects)]
 
@@ -35,7 +37,11 @@ def job_of_recipe(recipe: Recipe, ds: xr.Dataset) -> Job:
     remote = [place for url in filter(is_url, _leaves(opened_with)) for place in _named_by(url, options)]
     named = [place for value in arguments for place in _named_by(value)]
     read, _ = inputs_of(ds)
-    return Job(settings, outermost([*named, *remote, *read]))
+    texts = [
+        value for value in arguments if isinstance(value, str | os.PathLike)
+    ]  # which may name their files
+    code = examine([*users_objects, *texts] if users_objects else [])
+    return Job(settings, outermost([*named, *remote, *read]), code)
 
 
 def _leaves(value: Any) -> Iterator[Any]:

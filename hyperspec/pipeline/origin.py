@@ -9,7 +9,7 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError
 from hyperspec.pipeline.recipe import Recipe
-from hyperspec.provenance import INPUT_PATHS, as_json, history, is_url
+from hyperspec.provenance import INPUT_PATHS, as_json, history, is_url, origin_of
 from hyperspec.steps.arguments import open_argument, parameter_hints, paths_in
 from hyperspec.steps.registry import find_step
 
@@ -27,7 +27,7 @@ def recipe_of(ds: xr.Dataset) -> Recipe:
     """The steps so far, and the options with which their input was opened."""
     stored = stored_table(ds, "hyperspec_recipe")
     # The history of a stored result begins at that result's own input. That of raw data begins here.
-    options = stored.get("input") if stored.get("step") else ds.encoding.get("input", {}).get("options")
+    options = stored.get("input") if stored.get("step") else origin_of(ds).get("input", {}).get("options")
     return Recipe(history(ds), dict(options or {}))
 
 

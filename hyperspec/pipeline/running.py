@@ -20,7 +20,7 @@ from hyperspec.places import Location, Place
 from hyperspec.provenance import input_paths, is_url, without_credentials
 from hyperspec.store import settle
 from hyperspec.store.destination import Destination, claim_output
-from hyperspec.store.identity import Job, files_behind
+from hyperspec.store.identity import Job, files_behind, files_to_read
 from hyperspec.store.output import protect_inputs
 from hyperspec.store.writing import Tally
 
@@ -73,6 +73,7 @@ def run_into(
     start = time.perf_counter()
     protect_inputs(destination.path, input_paths(ds))
     destination.workspace.begin_run(job)
+    destination.workspace.watch_inputs(files_to_read(ds))
     if is_lazy(ds):
         destination.workspace.check_cluster()  # before any step learns, or plans by the workers' memory
     everything = Recipe(recipe.steps).apply(ds)

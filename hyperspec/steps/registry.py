@@ -14,9 +14,9 @@ import xarray as xr
 
 from hyperspec.errors import HyperspecError, require, suggest, warn
 from hyperspec.model import MAKER_ATTR, SPECTRAL_AXES, as_dataset, find_spectral_dim
-from hyperspec.provenance import absolute_path, extended_history, history, input_paths
+from hyperspec.provenance import absolute_path, extended_history, history, input_paths, origin_of, set_origin
 from hyperspec.steps.arguments import check_arguments, name_arguments, parameter_hints, paths_in, with_paths
-from hyperspec.store import foreign_modules
+from hyperspec.store import foreign_steps
 
 P = ParamSpec("P")
 Step = Callable[..., xr.Dataset]
@@ -97,7 +97,7 @@ def _register(function: Step, traits: Mapping[str, Trait], updates: Collection[s
             _load_built_in(name) is None,
             f"{name!r} is one of hyperspec's own steps. Give yours another name.",
         )
-        foreign_modules.add(function.__module__)
+        foreign_steps[name] = function
         updates = (*updates, "valid")  # narrowing the mask is what many such steps are for
 
     @functools.wraps(function)
@@ -183,12 +183,13 @@ def record_call(
     result = result.copy(deep=False)
     calls = extended_history(source.attrs, name, {**parameters, **(given_paths or {})})
     result.attrs = {**source.attrs, **result.attrs, "history": calls}
-    result.encoding = dict(source.encoding)
+    origin = origin_of(source)
     # What a step has read is part of the input, which is never written to.
     datasets = [value for value in parameters.values() if isinstance(value, xr.Dataset | xr.DataArray)]
     used = [str(path) for ds in datasets for path in input_paths(ds)] + _existing_files(given_paths)
     if used:
-        result.encoding["files"] = sorted({*source.encoding.get("files", ()), *used})
+        origin["files"] = sorted({*origin.get("files", ()), *used})
+    set_origin(result, origin)
     return _keep_spectral_dim(result, source)
 
 

@@ -1,6 +1,8 @@
 """The chunks of a store: each has one writer, and both a frame and a spectrum are quick to read."""
 
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 
 import dask.array as da
 import xarray as xr
@@ -69,3 +71,14 @@ def divisor_near(size: int, wanted: int, exact: bool) -> int:
         return wanted
     divisors = [n for low in range(1, math.isqrt(size) + 1) if size % low == 0 for n in (low, size // low)]
     return min((n for n in divisors if 2 * n > wanted), key=lambda n: abs(math.log(n / wanted)))
+
+
+def chunk_indices(region: tuple[slice, ...], chunks: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """The chunks that a region touches."""
+    spans = [range(s.start // n, math.ceil(s.stop / n)) for s, n in zip(region, chunks, strict=True) if n]
+    return itertools.product(*spans) if all(chunks) else iter(())
+
+
+def chunk_files(region: tuple[slice, ...], chunks: Sequence[int]) -> list[str]:
+    """Their files, as Zarr 3 names them."""
+    return ["/".join(["c", *map(str, index)]) for index in chunk_indices(region, chunks)]

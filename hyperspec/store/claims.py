@@ -36,13 +36,17 @@ class OutputInUseError(HyperspecError):
 
 @contextlib.contextmanager
 def claim_folder(folder: Place, output: Place) -> Iterator[None]:
-    """Hold `folder` alone: by a lock that ends with the process, or where there are no locks by a lease."""
+    """Hold `folder` alone, by a lock that ends with the process and by a lease.
+
+    The lease is for storage without locks, and for file systems whose locks hold within one node only.
+    """
     descriptor = None if folder.is_remote else _lock(folder, output)
     try:
-        with _hold_lease(folder / "leases", output) if descriptor is None else contextlib.nullcontext():
+        with _hold_lease(folder / "leases", output):
             yield
     finally:
-        if not folder.is_remote:
+        # Where locks do not hold, the lock file and the folder may be those of the run that has the lease.
+        if not folder.is_remote and not (folder / "leases").children():
             with contextlib.suppress(OSError):  # rmdir leaves a folder that holds parts
                 (folder / "lock").remove()
                 os.rmdir(folder.path)
@@ -89,7 +93,7 @@ def _flock(descriptor: int) -> None:
 @contextlib.contextmanager
 def _hold_lease(leases: Place, output: Place) -> Iterator[None]:
     """Leases are numbered and created exclusively, so only one of two runs takes over from a dead one."""
-    earlier = sorted(leases.children(), key=int)
+    earlier = sorted(filter(str.isdecimal, leases.children()), key=int)
     if earlier and (holder := _living_holder(leases / earlier[-1])):
         raise OutputInUseError(output, holder)
     lease, me = leases / str(int(earlier[-1]) + 1 if earlier else 0), _this_process()
@@ -123,10 +127,7 @@ def _hold_lease(leases: Place, output: Place) -> Iterator[None]:
 def _living_holder(lease: Place) -> str | None:
     """A process on this machine is looked up. Another is alive if it renews its lease: clocks may differ."""
     content = lease.read()
-    try:
-        holder = json.loads(content or b"")
-    except ValueError:  # caught in the middle of being written
-        holder = {}
+    holder = _holder_in(content)
     if holder.get("machine") == _this_process()["machine"]:
         return _describe_holder(holder) if _start_of(holder["pid"]) == holder["started"] else None
     deadline = time.monotonic() + _lease_seconds()
@@ -135,6 +136,15 @@ def _living_holder(lease: Place) -> str | None:
         if (renewed := lease.read()) != content:
             return _describe_holder(holder) if renewed is not None else None
     return None
+
+
+def _holder_in(lease: bytes | None) -> dict[str, Any]:
+    """Empty for a lease that was caught in the middle of being written, or that a crash has damaged."""
+    try:
+        holder = json.loads(lease or b"")
+        return {"machine": list(holder["machine"]), "pid": abs(holder["pid"]), "started": holder["started"]}
+    except (KeyError, TypeError, ValueError):
+        return {}
 
 
 def _lease_seconds() -> float:

@@ -12,7 +12,8 @@ from hyperspec.engine.graph import is_lazy
 from hyperspec.places import Location, Place
 from hyperspec.provenance import with_provenance
 from hyperspec.store import publishing
-from hyperspec.store.identity import Job
+from hyperspec.store.flushing import flush_all
+from hyperspec.store.identity import Job, files_to_read
 from hyperspec.store.opening import is_whole_store, open_store
 from hyperspec.store.output import check_output
 from hyperspec.store.workspace import Workspace, workspace_for
@@ -43,8 +44,8 @@ class Destination:
         in_place = self.place.is_remote and not is_whole_store(self.place) and not store.children()
         if in_place:
             workspace.in_place_mark.write(b"")
-        tallies = write_store(with_provenance(ds), self.place if in_place else store, workspace)
-        workspace.remove_scratch()
+        target = self.place if in_place else store
+        tallies = write_store(with_provenance(ds), target, workspace, is_result=True)
         if not in_place:
             self._check_name_again()
             publishing.publish_store(store, workspace)
@@ -61,6 +62,7 @@ class Destination:
             if remote:
                 self.place.upload(file)
             else:
+                flush_all(str(file))
                 publishing.move_into_place(file, self.workspace)
 
     def compute_once(self, ds: xr.Dataset) -> xr.Dataset:
@@ -71,13 +73,14 @@ class Destination:
         if not is_lazy(ds):
             return ds
         store = self._parts_for(ds) / "computed"
-        write_store(ds, store, self.workspace)
+        write_store(ds, store, self.workspace, is_result=False)
         return open_store(store)[list(ds.data_vars)]
 
     def _parts_for(self, ds: xr.Dataset) -> Place:
         """A run has named its job by its recipe. A plain `save` has only the dataset to go by."""
         if self.workspace.job is None:
             self.workspace.job = Job.of_dataset(ds)
+        self.workspace.watch_inputs(files_to_read(ds))
         return self.workspace.parts
 
     def _check_name_again(self) -> None:

@@ -6,7 +6,6 @@ import dataclasses
 import io
 import json
 import tempfile
-import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +19,8 @@ from hyperspec.engine.memory import held_bytes
 from hyperspec.engine.notes import collect_warnings
 from hyperspec.errors import warn
 from hyperspec.places import Place
+from hyperspec.store.checksums import with_checksum, without_checksum
+from hyperspec.store.digests import digest
 from hyperspec.store.identity import Job
 from hyperspec.store.workspace import active_workspace, workspace_for
 
@@ -45,21 +46,20 @@ def learned(name: str, learn: Callable[[], xr.Dataset]) -> xr.Dataset:
     if count is None or count.owner is not workspace:
         _count.set(count := _Count(workspace, "learned"))
     count.calls += 1
-    place = workspace.parts / "done" / f"{count.prefix}-{count.calls}-{name}"
-    if (kept := _decode(place.read())) is not None:
-        for message in kept[1]:
+    place = workspace.parts / "done" / f"learned-{digest([count.prefix, count.calls, name])[:12]}"
+    if (content := without_checksum(place.read())) is not None:
+        model, messages = _decode(content)
+        for message in messages:
             warn(message)
-        return kept[0]
+        return model
     inner = _count.set(_Count(workspace, place.name))
     try:
         with collect_warnings() as messages:
             content = _encode(learn().compute(), messages)
     finally:
         _count.reset(inner)
-    place.write(content)
-    kept = _decode(content)  # so that the first attempt and a resumed one go on from the same objects
-    assert kept is not None
-    return kept[0]
+    place.write(with_checksum(content))
+    return _decode(content)[0]  # so that the first attempt and a resumed one go on from the same objects
 
 
 @contextlib.contextmanager
@@ -98,12 +98,8 @@ def _encode(model: xr.Dataset, messages: list[str]) -> bytes:
     return buffer.getvalue()
 
 
-def _decode(content: bytes | None) -> tuple[xr.Dataset, list[str]] | None:
-    """None for a file that is missing or cut off."""
-    try:
-        arrays = dict(np.load(io.BytesIO(content or b""), allow_pickle=False))
-    except (EOFError, OSError, ValueError, zipfile.BadZipFile):
-        return None
+def _decode(content: bytes) -> tuple[xr.Dataset, list[str]]:
+    arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
 
     def restore(table: dict[str, Any]) -> Any:
         if "object array" in table:

@@ -13,8 +13,10 @@ from hyperspec.engine.graph import Reader, lazy_array
 from hyperspec.errors import HyperspecError, require
 from hyperspec.places import Location, Place
 from hyperspec.provenance import check_format
+from hyperspec.store.checksums import DamagedStoreError
+from hyperspec.store.seal import read_seal
 from hyperspec.store.storable import restore_names
-from hyperspec.store.zarr_arrays import ZarrArray
+from hyperspec.store.zarr_arrays import ZarrArray, open_group, reading_store
 
 _LOADED_BYTES = 2**20  # coordinates up to this size are read at once
 
@@ -33,7 +35,7 @@ def lazy_variable(
     `native` is the smallest piece that can be read without waste, such as `(1, ny, nx)` for a file of frames.
     `files` are those that `read` opens; Dask tells a changed file from its earlier self by them.
     """
-    places = tuple(map(Place.at, files))
+    places = tuple(Place.at(file).on_disk for file in files)
     stamps = [(place.path, None if place.is_remote else os.stat(place.path).st_mtime_ns) for place in places]
     chunks = reading_chunks(tuple(dims), shape, dtype, tuple(native))
     data = lazy_array(read, tuple(shape), dtype, chunks, tuple(native), tokenize(read, stamps), places)
@@ -46,44 +48,79 @@ def is_whole_store(path: Location) -> bool:
     return (store / "zarr.json").exists() or (store / ".zgroup").exists()
 
 
-def open_store(path: Place | str, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """A Zarr store, written by hyperspec or by plain xarray."""
-    store = Place.at(path, storage_options)
+def _require_whole(store: Place) -> None:
+    """Say so if a store is absent, or still being written."""
+    if not is_whole_store(store):
+        require(store.children(), f"{store} does not exist, or is empty. Check the address.")
+        raise HyperspecError(
+            f"{store} is unfinished, or no Zarr store: it lacks zarr.json, which is written last. "
+            "Wait for the run that writes it, run that command again, or copy the store again."
+        )
+
+
+def root_attributes(store: Place) -> dict[str, Any]:
+    """What a store says of itself, which tells how it is to be opened."""
+    if (seal := read_seal(store)) is not None:
+        return seal.attrs
+    try:
+        return dict(open_group(store).attrs)
+    except HyperspecError:
+        _require_whole(store)
+        raise
+
+
+def open_store(
+    path: Place | str, storage_options: Mapping[str, Any] | None = None, group: str = ""
+) -> xr.Dataset:
+    """A Zarr store, or a group in one, written by hyperspec or by plain xarray."""
+    root = Place.at(path, storage_options)
+    store = root / group if group else root
+    seal = read_seal(store)
+    # Blocks are decoded by each array's own metadata. The attributes are taken from the root's copy.
+    if seal is not None and (faults := seal.metadata_faults(ignoring=("attributes",))):
+        raise DamagedStoreError.about(faults)
+    if seal is not None:
+        root, group = store, ""
     try:
         with (
             store.explained("open", "It must be a Zarr store of labelled arrays."),
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-            options = dict(store.options) if store.options else None
-            ds = xr.open_zarr(store.path, chunks=None, storage_options=options, decode_timedelta=None)
+            readable = reading_store(root, seal is not None)
+            ds = xr.open_zarr(readable, group or None, chunks=None, decode_timedelta=None)
+            check_format(ds, store)
+            for name in ds.variables.keys() - ds.xindexes.keys():
+                _load_or_chunk(ds, name, ZarrArray(store, str(name), seal is not None))
     except HyperspecError:
-        if store.is_remote and not is_whole_store(store):
-            require(store.children(), f"{store} does not exist. Check the address and the credentials.")
-            raise HyperspecError(
-                f"{store} is unfinished, or no Zarr store: it lacks zarr.json, which is written last. "
-                "Wait for the run that writes it, or run that command again."
-            ) from None
+        _require_whole(store)
         raise
-    check_format(ds, store)
-    for name, variable in ds.variables.items():
-        if name in ds.xindexes:
-            continue
-        if variable.dtype.kind not in "iufb" or variable.size <= 1 or _is_small_label(ds, name):
-            variable.load()
-            continue
-        native = variable.encoding["chunks"]
-        native = tuple(min(n, size) for n, size in zip(native, variable.shape, strict=True))
-        if _is_stored_as_is(variable):
-            read, files = ZarrArray(store, str(name)).read, [store if store.is_remote else store / str(name)]
-            dims = tuple(map(str, variable.dims))
-            variable.data = lazy_variable(read, dims, variable.shape, variable.dtype, native, files).data
-        else:
-            chunks = reading_chunks(variable.dims, variable.shape, variable.dtype, native)
-            variable.data = variable.chunk(dict(zip(variable.dims, chunks, strict=True))).data
     for variable in ds.variables.values():
         variable.encoding = {}
-    return restore_names(ds)
+    return restore_names(_in_native_byte_order(ds))
+
+
+def _load_or_chunk(ds: xr.Dataset, name: Any, array: ZarrArray) -> None:
+    variable = ds.variables[name]
+    if variable.dtype.kind not in "iufb" or variable.size <= 1 or _is_small_label(ds, name):
+        variable.load()
+        return
+    native = tuple(min(n, size) for n, size in zip(variable.encoding["chunks"], variable.shape, strict=True))
+    if _is_stored_as_is(variable):
+        files = [array.store if array.store.is_remote else array.store / array.name]
+        dims, dtype = tuple(map(str, variable.dims)), variable.dtype.newbyteorder("=")
+        variable.data = lazy_variable(array.read, dims, variable.shape, dtype, native, files).data
+    else:
+        chunks = reading_chunks(variable.dims, variable.shape, variable.dtype, native)
+        variable.data = variable.chunk(dict(zip(variable.dims, chunks, strict=True))).data
+
+
+def _in_native_byte_order(ds: xr.Dataset) -> xr.Dataset:
+    """Neither Numba nor pandas takes any other."""
+    foreign = {name: v for name, v in ds.variables.items() if not getattr(v.dtype, "isnative", True)}
+    turned = {name: v.astype(v.dtype.newbyteorder("=")) for name, v in foreign.items()}
+    labels = {name: variable for name, variable in turned.items() if name in ds.coords}
+    return ds.assign_coords(labels).assign({name: turned[name] for name in turned.keys() - labels})
 
 
 def _is_small_label(ds: xr.Dataset, name: Any) -> bool:

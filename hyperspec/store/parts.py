@@ -1,9 +1,7 @@
 """Arrays that are written block by block, with a record of the finished blocks."""
 
 import dataclasses
-import itertools
-import math
-import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,26 +17,32 @@ from hyperspec.engine.graph import empty_meta
 from hyperspec.engine.progress import compute
 from hyperspec.errors import require
 from hyperspec.places import Place
-from hyperspec.store.identity import code_digest
+from hyperspec.store.checksums import is_sound
+from hyperspec.store.chunking import chunk_files
+from hyperspec.store.digests import code_digest
+from hyperspec.store.flushing import start_flushing
 from hyperspec.store.workspace import require_permit
 from hyperspec.store.zarr_arrays import ZarrArray
 
 Region = tuple[slice, ...]
+
+_RECORD = re.compile(r"([\d.]*)_(\d+)")
 
 
 @dataclasses.dataclass(frozen=True)
 class Part:
     """A Zarr array in `chunks` that divide its blocks. Calling it, as a Dask task, writes one block.
 
-    Each written block leaves an empty file in `records`, named `<corner>_<count>_<bytes>`: where the block
-    begins, what `count_notable` finds in it, and the size of its chunk files. A name is written whole or not
-    at all, and one listing reads every record.
+    Each written block leaves an empty file in `records`, named `<corner>_<count>`: where the block begins,
+    and what `count_notable` finds in it. A name is written whole or not at all, and one listing reads all.
     """
 
     target: ZarrArray
     chunks: Chunks
     records: Place
     permit: Place
+    is_flushed: bool = False
+    """Whether its files are to reach the disk, as those of a result on a local one are."""
     code: str = dataclasses.field(default_factory=code_digest)
 
     def __call__(self, block: np.ndarray, region: Region) -> np.ndarray:
@@ -47,38 +51,40 @@ class Part:
             "A worker that joined late has another version of hyperspec. Stop it, and run again.",
         )
         require_permit(self.permit)
-        self.target.write(region, block, self._files(region))
+        files = chunk_files(region, self.chunks)
+        self.target.write(region, block, files)
+        if self.is_flushed:
+            start_flushing((self._folder / file).path for file in files)
         notable = count_notable(np.asarray(block))
-        files = self.target.store / self.target.name
-        # On a disk, a chunk that holds only the fill value has no file.
-        paths = [] if files.is_remote else [(files / name).path for name in self._files(region)]
-        size = sum(map(os.path.getsize, filter(os.path.exists, paths)))
-        (self.records / f"{_corner(region)}_{notable}_{size}").write(b"")
+        (self.records / f"{_corner(region)}_{notable}").write(b"")
         return np.full((1,) * len(region), notable)
 
-    def finished(self, array: da.Array) -> dict[int, int]:
-        """The count of each finished block, by its number. A record whose files are gone or cut is void."""
-        recorded: dict[str, list[tuple[int, int]]] = {}
-        for name in self.records.children():
-            corner, notable, size = name.split("_")
-            recorded.setdefault(corner, []).append((int(notable), int(size)))
-        if not recorded:
-            return {}
-        sizes = (self.target.store / self.target.name).sizes()
-        counts = {}
-        for number, region in enumerate(slices_from_chunks(array.chunks)):
-            for count, recorded_bytes in recorded.get(_corner(region), ()):
-                present = [sizes.get(file, 0) for file in self._files(region)]
-                # An object is whole if it exists. A file may have been cut off by a crash.
-                intact = all(present) if self.target.store.is_remote else sum(present) == recorded_bytes
-                if intact:
-                    counts[number] = count
-        return counts
+    def is_all_recorded(self, array: da.Array) -> bool:
+        return len(self._recorded()) >= array.npartitions
 
-    def _files(self, region: Region) -> list[str]:
-        """The chunk files of a block, as Zarr 3 names them."""
-        spans = [range(s.start // n, math.ceil(s.stop / n)) for s, n in zip(region, self.chunks, strict=True)]
-        return ["/".join(["c", *map(str, index)]) for index in itertools.product(*spans)]
+    def finished(self, array: da.Array) -> dict[int, int]:
+        """The count of each finished block, by its number. A record of lost or changed files is void."""
+        if not (recorded := self._recorded()):
+            return {}
+        # An object is whole if it exists. After a crash, a file may be cut off or hold zeros.
+        objects = self._folder.sizes() if self._folder.is_remote else None
+
+        def is_intact(file: str) -> bool:
+            return is_sound((self._folder / file).read()) if objects is None else bool(objects.get(file))
+
+        return {
+            number: recorded[_corner(region)]
+            for number, region in enumerate(slices_from_chunks(array.chunks))
+            if _corner(region) in recorded and all(map(is_intact, chunk_files(region, self.chunks)))
+        }
+
+    @property
+    def _folder(self) -> Place:
+        return self.target.store / self.target.name
+
+    def _recorded(self) -> dict[str, int]:
+        records = filter(None, map(_RECORD.fullmatch, self.records.children()))
+        return {record[1]: int(record[2]) for record in records}
 
 
 def write_parts(parts: Sequence[tuple[Part, da.Array]], label: str, here: bool = False) -> list[int]:

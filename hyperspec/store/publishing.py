@@ -7,11 +7,17 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from hyperspec.errors import HyperspecError
 from hyperspec.places import Place
+from hyperspec.store.flushing import flush_all, flush_names
 from hyperspec.store.opening import is_whole_store
 from hyperspec.store.workspace import Workspace
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's fcntl.h and fs.h
+
+
+class RenameRefusedError(HyperspecError, OSError):
+    """The system would not give a whole result its name."""
 
 
 def recover_from_kill(workspace: Workspace) -> None:
@@ -42,17 +48,34 @@ def publish_store(store: Place, workspace: Workspace) -> None:
     if workspace.output.is_remote:
         _copy_objects(store, workspace)
         return
+    flush_all(store.path)
     # Out of the parts first: after an exchange, the old result must never pass for finished blocks.
     with staging_folder(workspace) as folder:
         new = Path(folder) / store.name
         os.rename(store.path, new)
-        move_into_place(new, workspace)
+        try:
+            move_into_place(new, workspace)
+        except RenameRefusedError:
+            os.rename(new, store.path)
+            raise
 
 
 def move_into_place(new: Path, workspace: Workspace) -> None:
-    """Rename a file or folder to the output. A failure leaves the old result under its name."""
-    output = Path(workspace.output.path)
+    """Rename a file or folder to the output. A refusal leaves the old result, and the finished parts."""
     workspace.forget_parts()
+    try:
+        _rename(new, workspace)
+    except OSError as error:
+        workspace.recall_parts()
+        raise RenameRefusedError(
+            f"Cannot give the result its name {workspace.output}: {error.strerror or error}. If another "
+            "program has the old one open, close it. Then run again: the finished blocks are kept."
+        ) from error
+    flush_names(workspace.output.parent.path)
+
+
+def _rename(new: Path, workspace: Workspace) -> None:
+    output = Path(workspace.output.path)
     if not output.exists() or (new.is_file() and output.is_file()):
         os.replace(new, output)
     elif not _exchange(new, output):

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+from zarr.codecs import Crc32cCodec
 
 from hyperspec.engine.chunks import rechunk
 from hyperspec.engine.graph import Checkpoint, array_in_graph, reading_layer
@@ -28,7 +29,9 @@ def scratch_part(workspace: Workspace, mark: Checkpoint, array: da.Array) -> tup
     )
     name = _scratch_name(mark)
     metadata: dict[str, Any] = {}
-    zarr.create_array(metadata, shape=array.shape, dtype=array.dtype, chunks=chunks, compressors=None)
+    zarr.create_array(
+        metadata, shape=array.shape, dtype=array.dtype, chunks=chunks, compressors=Crc32cCodec()
+    )
     (workspace.scratch / name / "zarr.json").write(metadata["zarr.json"].to_bytes())
     target = ZarrArray(workspace.scratch, name)
     return Part(target, chunks, workspace.parts / "done" / name, workspace.permit), array
@@ -36,7 +39,8 @@ def scratch_part(workspace: Workspace, mark: Checkpoint, array: da.Array) -> tup
 
 def read_back(workspace: Workspace, mark: Checkpoint) -> Layer:
     """A small checkpoint is loaded at once: Dask might run it last, and hold every block until then."""
-    read = functools.partial(_read, ZarrArray(workspace.scratch, _scratch_name(mark)), workspace.permit)
+    scratch = ZarrArray(workspace.scratch, _scratch_name(mark), has_all_chunks=True)
+    read = functools.partial(_read, scratch, workspace.permit)
     if mark.is_turn or mark.nbytes > held_bytes():
         return reading_layer(mark.name, read, mark.chunks)
     # A new name, since a cluster may still hold an earlier run's, from data that has changed since.
@@ -47,10 +51,11 @@ def read_back(workspace: Workspace, mark: Checkpoint) -> Layer:
 
 
 def _read(scratch: ZarrArray, permit: Place, region: Region) -> np.ndarray:
-    block = scratch.read(region)
-    require_permit(permit)  # chunks that were moved or deleted meanwhile have been read as zeros
-    return block
+    try:
+        return scratch.read(region)
+    finally:
+        require_permit(permit)  # the better explanation of chunks that are gone
 
 
 def _scratch_name(mark: Checkpoint) -> str:
-    return mark.name[: len("checkpoint-") + 20]
+    return mark.name[: len("checkpoint-") + 12]

@@ -2,23 +2,28 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import json
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import dask
 
 from hyperspec.engine.client import active_client
-from hyperspec.errors import require
+from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.places import Place
 from hyperspec.store import claims
-from hyperspec.store.identity import Job, digest, file_digest, users_code
+from hyperspec.store.checksums import with_checksum, without_checksum
+from hyperspec.store.digests import digest, file_digest
+from hyperspec.store.identity import Job, digest_of_stamps
+from hyperspec.store.users_code import UsersCode, users_modules
 from hyperspec.store.workers import check_workers
 
 _LATE_WRITE_SECONDS = 0.3
+_CODE_RECORD = "code"
 
 _active: contextvars.ContextVar["Workspace | None"] = contextvars.ContextVar("workspace", default=None)
 
@@ -43,7 +48,8 @@ class Workspace:
         self.keeps_parts = False
         """Whether `settle` and `learned` use this folder: true in a run, which outlasts their results."""
         self._cluster_checked = False
-        self._attempt = uuid.uuid4().hex[:12]
+        self._input_stamps: dict[Place, str | None] = {}
+        self._attempt = uuid.uuid4().hex[:8]  # names are short, for the sake of Windows' limit on paths
         elsewhere = dask.config.get("hyperspec.scratch", None)
         self._elsewhere = Place.at(elsewhere) / f".{digest(output.path)}.partial" if elsewhere else None
 
@@ -59,7 +65,9 @@ class Workspace:
             if name.startswith("permit-"):
                 (parts / name).remove()
         (parts / f"permit-{self._attempt}").write(b"")
-        (parts / "code.json").write(json.dumps(users_code()).encode())
+        assert self.job is not None
+        record = [dataclasses.asdict(self.job.code), users_modules() if self.job.code.digests else {}]
+        (parts / _CODE_RECORD).write(with_checksum(json.dumps(record).encode()))
         return parts
 
     @functools.cached_property
@@ -80,15 +88,34 @@ class Workspace:
             check_workers(client, self.job.inputs, folders)
             self._cluster_checked = True
 
-    def remove_scratch(self) -> None:
-        self.permit.remove()  # first, since a reader takes a missing chunk for zeros
-        (self._elsewhere or self.scratch).remove()
+    def watch_inputs(self, places: Iterable[Place]) -> None:
+        """Note the state of files that are about to be read."""
+        for place in places:
+            if place not in self._input_stamps:
+                self._input_stamps[place] = digest_of_stamps(place, strict=False)
+
+    def check_inputs(self) -> None:
+        """Refuse a result that may hold blocks of two versions of its input."""
+        for place, stamp in self._input_stamps.items():
+            if stamp is not None and digest_of_stamps(place, strict=False) != stamp:
+                for name in self.parts.children():
+                    (self.parts / name).remove()
+                raise HyperspecError(
+                    f"The input {place} changed while it was read, so the result might mix two versions "
+                    "of it. Nothing was saved. Run again when nothing writes to it."
+                )
 
     def forget_parts(self) -> None:
         """Just before a result gets its name: from then on, no attempt has a use for them."""
         for name in self.folder.children():
             if name.startswith("job-") and (done := self.folder / name / "done").exists():
                 os.rename(done.path, (self.folder / name / f"spent-{self._attempt}").path)
+
+    def recall_parts(self) -> None:
+        """Undo `forget_parts`, since the result did not get its name."""
+        for name in self.folder.children():
+            if name.startswith("job-") and (spent := self.folder / name / f"spent-{self._attempt}").exists():
+                os.rename(spent.path, (self.folder / name / "done").path)
 
     def clear(self) -> None:
         """Delete everything but the claim."""
@@ -110,12 +137,18 @@ class Workspace:
     def _job_name(self) -> str:
         """How this job's folders begin. Those that were made with other code of the user's are deleted."""
         assert self.job is not None
-        name = f"job-{self.job.digest()}"
-        for earlier in self.folder.children():
-            # What a killed run's worker wrote after the renaming has no such record either.
-            if earlier.startswith(name) and not _same_code(self.folder / earlier / "code.json"):
-                (self.folder / earlier / "code.json").remove()
-                (self.folder / earlier).remove()
+        name, reasons = f"job-{self.job.digest()[:12]}", []
+        for earlier in (self.folder / child for child in self.folder.children() if child.startswith("job-")):
+            record = without_checksum((earlier / _CODE_RECORD).read())
+            is_same_job = earlier.name.startswith(name)
+            against = [] if record is None else _reasons_to_start_afresh(self.job, record, is_same_job)
+            reasons += against if (earlier / "done").children() else []
+            # What a killed run's worker wrote after the renaming has no record.
+            if is_same_job and (against or record is None):
+                (earlier / _CODE_RECORD).remove()
+                earlier.remove()
+        if reasons:
+            warn(f"The unfinished work on {self.output.name} is done afresh, because {reasons[0]}.")
         return name
 
     def _take_over(self, root: Place) -> Place:
@@ -169,9 +202,13 @@ def require_permit(permit: Place) -> None:
     )
 
 
-def _same_code(record: Place) -> bool:
-    """Whether the user's modules are still as an earlier attempt recorded them."""
-    try:
-        return all(file_digest(path) == known for path, known in json.loads(record.read() or b"").items())
-    except ValueError:
-        return False
+def _reasons_to_start_afresh(job: Job, record: bytes, is_same_job: bool) -> list[str]:
+    """What speaks against the blocks of an earlier attempt, beyond a new recipe or input."""
+    if job.settings is None:
+        return ["data that hyperspec.open_dataset did not open cannot be shown to be unchanged"]
+    fields, modules = json.loads(record)
+    earlier = UsersCode(**fields)
+    if not is_same_job:
+        return job.code.changes_since(earlier)
+    edited = [f"the file {path} has changed" for path, known in modules.items() if file_digest(path) != known]
+    return job.code.reasons_against(earlier) or edited

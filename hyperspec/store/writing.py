@@ -19,13 +19,15 @@ from hyperspec.engine.lazy_warnings import LIMIT_ATTR, warn_of_stored
 from hyperspec.model import find_spectral_dim
 from hyperspec.places import Place
 from hyperspec.store.chunking import plan_store
+from hyperspec.store.flushing import is_flushing
 from hyperspec.store.parts import Part, count_notable, write_parts
 from hyperspec.store.scratch import read_back, scratch_part
+from hyperspec.store.seal import ROOT_FILE, sealed
 from hyperspec.store.space import check_space
 from hyperspec.store.stages import plan_passes
 from hyperspec.store.storable import escape_names, make_storable
 from hyperspec.store.workspace import Workspace, require_permit
-from hyperspec.store.zarr_arrays import ZarrArray, compressor
+from hyperspec.store.zarr_arrays import ZarrArray, compressors
 
 # The least that measured data shrinks to, as a rule: noise fills the low bits of floats.
 _COMPRESSED_SHARE = {"f": 0.7, "i": 0.25, "u": 0.25, "b": 0.0}
@@ -43,23 +45,27 @@ class Tally:
         return self.marked / max(self.size, 1)
 
 
-def write_store(ds: xr.Dataset, store: Place, workspace: Workspace) -> dict[str, Tally]:
-    """Write every variable into a store, going on from the blocks that an earlier attempt has finished."""
+def write_store(ds: xr.Dataset, store: Place, workspace: Workspace, is_result: bool) -> dict[str, Tally]:
+    """Write every variable into a store, going on from the blocks that an earlier attempt has finished.
+
+    Unless it `is_result`, the store is only read by the writer of another format, and need not be flushed.
+    """
     lazy = is_lazy(ds)
     if lazy:
         workspace.check_cluster()
     stored, stand_ins = escape_names(make_storable(ds))
     arrays, chunks = _plan_arrays(stored)
     skeleton = _skeleton(stored, chunks)
-    root = skeleton.pop("zarr.json")
+    root = skeleton.pop(ROOT_FILE)
 
     # Records of blocks count only for a store with this very metadata and these very computations.
     contents = tokenize(store.name, skeleton, {name: array.name for name, array in arrays.items()})
-    records = workspace.parts / "done" / f"store-{contents[:20]}"
+    records = workspace.parts / "done" / f"store-{contents[:12]}"
     if not records.children():
         _forget_other_contents(store, workspace)
+    is_flushed = is_result and is_flushing() and not store.is_remote
     parts = {
-        name: Part(ZarrArray(store, name), chunks[name], records / str(number), workspace.permit)
+        name: Part(ZarrArray(store, name), chunks[name], records / str(number), workspace.permit, is_flushed)
         for number, name in enumerate(arrays)
     }
     counts = {
@@ -79,7 +85,10 @@ def write_store(ds: xr.Dataset, store: Place, workspace: Workspace) -> dict[str,
         if lazy and LIMIT_ATTR in stored[name].attrs:
             warn_of_stored(_read_blocks(parts[name].target, array), array.size, stored[name].attrs)
     require_permit(workspace.permit)
-    (store / "zarr.json").write(root)  # last, since without it no reader takes the store for whole
+    workspace.check_inputs()
+    (store / ROOT_FILE).write(
+        sealed(root, store)
+    )  # last, since without it no reader takes the store for whole
     return {
         str(name): Tally(v.size, counts[stand_ins.get(name, str(name))]) for name, v in ds.data_vars.items()
     }
@@ -97,7 +106,8 @@ def _plan_arrays(ds: xr.Dataset) -> tuple[dict[str, da.Array], dict[str, Chunks]
 
 def _counts_of_finished(parts: Mapping[str, Part], arrays: Mapping[str, da.Array]) -> dict[str, int]:
     """The count of each array that an earlier attempt has written whole. Its checkpoints are not needed."""
-    finished = {name: parts[name].finished(array) for name, array in arrays.items()}
+    recorded = {name: array for name, array in arrays.items() if parts[name].is_all_recorded(array)}
+    finished = {name: parts[name].finished(array) for name, array in recorded.items()}
     return {
         name: sum(blocks.values())
         for name, blocks in finished.items()
@@ -157,10 +167,13 @@ def _skeleton(ds: xr.Dataset, chunks: Mapping[str, Chunks]) -> dict[str, bytes]:
             variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1, name=f"empty-{name}")
         else:
             variable.load()
-    encoding = {name: {"chunks": size, "compressors": [compressor()]} for name, size in chunks.items()}
+    encoding: dict[Any, dict[str, Any]] = {name: {"compressors": compressors()} for name in ds.variables}
+    for name, size in chunks.items():
+        encoding[name]["chunks"] = size
     files: dict[str, Any] = {}
     store: Any = MemoryStore(files)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # without it, open_zarr warns instead
-        skeleton.to_zarr(store, mode="w", encoding=encoding, compute=False, safe_chunks=False, zarr_format=3)
+        options: dict[str, Any] = {"compute": False, "safe_chunks": False, "write_empty_chunks": True}
+        skeleton.to_zarr(store, mode="w", encoding=encoding, zarr_format=3, consolidated=True, **options)
     return {name: content.to_bytes() for name, content in files.items()}

@@ -120,7 +120,7 @@ def test_a_store_carries_its_provenance(cube, tmp_path):
     assert json.loads(out.attrs["hyperspec_recipe"])["step"] == [step]
     assert len(json.loads(out.attrs["hyperspec_input"])["fingerprint"]) == 64
     assert json.loads(out.attrs["hyperspec_versions"])["numpy"] == np.__version__
-    assert out.attrs["hyperspec_format_version"] == 1
+    assert out.attrs["hyperspec_format_version"] == 2
     assert out.label.values[3] == "µ3"
 
 

@@ -118,11 +118,12 @@ def test_a_lease_from_another_machine_counts_while_it_is_renewed(job, monkeypatc
 
 
 def test_a_run_that_lost_its_claim_cannot_write(job, whole):
-    """Some file systems lock within one node only."""
+    """Its lock holds within one node only, and it was suspended until its lease ran out."""
 
     def take_over(label, share):
         if label == "writing the cube" and not os.path.exists("out.zarr"):
             Path(".out.zarr.partial/lock").unlink()
+            shutil.rmtree(".out.zarr.partial/leases")
             (thread := threading.Thread(target=hyperspec.run, args=(*job, "out.zarr"))).start()
             thread.join()
 

@@ -19,6 +19,7 @@ import hyperspec
 from hyperspec import HyperspecError
 from hyperspec.engine.progress import reporting_to
 from hyperspec.places import Place
+from hyperspec.store.checksums import with_checksum
 from tests.pipeline.support import BIN, cli, free_port, passes_seen, process, stopped_in, wait_until
 from tests.store.signalled import attempts
 
@@ -193,8 +194,9 @@ def test_an_unfinished_store_of_edited_code_is_replaced(job, bucket, options):
     with stopped_in("writing the cube", 0.7):
         hyperspec.run(recipe, job[1], out.path, storage_options=options)
     folder = bucket / ".out.zarr.partial"
-    (folder / folder.children()[1] / "code.json").write(json.dumps({job[0]: "edited"}).encode())
-    with passes_seen() as labels:
+    record = json.dumps([{}, {job[0]: "edited"}]).encode()
+    (folder / folder.children()[1] / "code").write(with_checksum(record))
+    with passes_seen() as labels, pytest.warns(hyperspec.HyperspecWarning, match="txm.toml has changed"):
         hyperspec.run(recipe, job[1], out.path, storage_options=options)
     assert list(labels) == ["writing the cube"]
     assert bucket.children() == ["out.zarr"]

@@ -15,6 +15,7 @@ from hyperspec.errors import HyperspecError, require, warn
 from hyperspec.kernels.noise_learning import LEAST_FRAMES
 from hyperspec.model import FRAME_DIMS, as_dataset, axis_values, require_frames
 from hyperspec.pipeline.recipe import Recipe
+from hyperspec.provenance import origin_of
 from hyperspec.steps.edges.edge_names import (
     FEWEST_POINTS,
     check_edge_name,
@@ -89,7 +90,7 @@ def suggest_recipe(ds: xr.Dataset | xr.DataArray, *, i0: Any = None, edge: str |
         *_choose_edge_steps(spectrum, axis, windows, is_hard=energy[rise.onset] > HARD_FROM),
     ]
     chosen = [choice for choice in choices if choice is not None]
-    options = dict(ds.encoding.get("input", {}).get("options", {}))
+    options = dict(origin_of(ds).get("input", {}).get("options", {}))
     return Recipe([choice.entry for choice in chosen], options, reasons=[choice.reason for choice in chosen])
 
 

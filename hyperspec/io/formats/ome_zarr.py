@@ -181,11 +181,8 @@ def _read_axes(image: Mapping[str, Any], level: Mapping[str, Any], shape: tuple[
     for name, entry, size, step, start in zip(names, entries, shape, scale, shift, strict=True):
         kind, unit = entry.get("type") or _KINDS.get(name.lower()), entry.get("unit")
         if step == 0 and size > 1 and kind != "channel":
-            step, start, unit = (
-                np.float64(1),
-                np.float64(0),
-                None,
-            )  # what some writers put for an unknown step
+            # That is what some writers put for an unknown step.
+            step, start, unit = np.float64(1), np.float64(0), None
         axes.append(_Axis(name, kind, str(unit) if unit else None, start + step * np.arange(float(size))))
     return axes
 

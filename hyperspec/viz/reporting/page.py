@@ -10,7 +10,7 @@ import xarray as xr
 
 from hyperspec.errors import require
 from hyperspec.pipeline.origin import describe_missing_paths, recipe_of, stored_table, with_known_paths
-from hyperspec.provenance import input_paths, without_credentials
+from hyperspec.provenance import input_paths, origin_of, without_credentials
 from hyperspec.store.destination import staged_file
 from hyperspec.viz.contents import Contents
 from hyperspec.viz.reporting import sections
@@ -97,7 +97,7 @@ def _page_html(title: str, source: Source, totals: Totals, warnings: Sequence[st
 
 
 def _title(data: xr.Dataset | xr.DataArray) -> str:
-    source = data.encoding.get("source")
+    source = origin_of(data).get("source")
     return Path(without_credentials(source)).name if isinstance(source, str) else "Report"
 
 
