@@ -12,7 +12,7 @@ test: .venv/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder --ignore tests/versions
 
 # A short set of tests in two further environments, which .ci/environment.py describes.
-SHORT_TESTS := tests/versions $(wildcard tests/store/test_format_2.py) tests/engine/test_private_dask.py
+SHORT_TESTS := tests/versions tests/store/test_format_2.py tests/engine/test_private_dask.py
 PATCH_TESTS := tests/kernels/test_patched_numba.py tests/viz/test_private_panel.py \
 	tests/viz/app/test_app_notebook.py tests/viz/app/test_app_server.py \
 	tests/viz/browser/test_explorer_browser.py::test_a_notebook_holds_everything_that_its_views_need
