@@ -7,7 +7,7 @@ import holoviews as hv
 import holoviews.plotting.bokeh
 import panel as pn
 import panel.io.notebook
-from bokeh.models import UIElement
+from bokeh.models.ui.ui_element import UIElement
 
 __all__ = ["Html", "OfflineRoot", "OfflineTabs", "hv", "pn", "prepare_notebook"]
 
