@@ -15,7 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
-RECIPE = ROOT / "workflows" / "txm.toml"
+RECIPE = ROOT / "benchmarks" / "txm.toml"
 
 # The command as it would be with no checksums: none is written, and none is looked at.
 WITHOUT_CHECKSUMS = """
@@ -61,7 +61,9 @@ def kill_and_resume(folder, kills):
     raw, output, work = folder / "small.zarr", folder / "killed.zarr", folder / ".killed.zarr.partial"
     txm_stack((60, 96, 96))[0].chunk(energy=1).to_zarr(raw, mode="w", consolidated=False)
     seeded, identical, late = random.Random(0), 0, 0
-    with attempts(folder / "log", "run", RECIPE, raw, "-o", output, "--overwrite") as attempt:
+    with attempts(
+        folder / "log", "run", ROOT / "workflows" / "txm.toml", raw, "-o", output, "--overwrite"
+    ) as attempt:
         shutil.rmtree(output, ignore_errors=True)
         changes = int(attempt()[1].split()[-2])
         expected = files_of(output)

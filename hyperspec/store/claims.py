@@ -21,6 +21,8 @@ CLAIM_FILES = ("lock", "leases")
 _LEASE_SECONDS = 20
 _RENEWALS_A_LEASE = 8
 
+_claiming: list[Place] = []
+
 
 class OutputInUseError(HyperspecError):
     """Another run, which is alive, writes the same output."""
@@ -42,7 +44,7 @@ def claim_folder(folder: Place, output: Place) -> Iterator[None]:
     """
     descriptor = None if folder.is_remote else _lock(folder, output)
     try:
-        with _hold_lease(folder / "leases", output):
+        with _counted_as_claiming(folder / "leases"), _hold_lease(folder / "leases", output):
             yield
     finally:
         # Where locks do not hold, the lock file and the folder may be those of the run that has the lease.
@@ -91,6 +93,16 @@ def _flock(descriptor: int) -> None:
 
 
 @contextlib.contextmanager
+def _counted_as_claiming(leases: Place) -> Iterator[None]:
+    """Ctrl-C at a bad moment may leave a lease behind. That must not lock a notebook out of its output."""
+    _claiming.append(leases)
+    try:
+        yield
+    finally:
+        _claiming.remove(leases)
+
+
+@contextlib.contextmanager
 def _hold_lease(leases: Place, output: Place) -> Iterator[None]:
     """Leases are numbered and created exclusively, so only one of two runs takes over from a dead one."""
     earlier = sorted(filter(str.isdecimal, leases.children()), key=int)
@@ -128,6 +140,8 @@ def _living_holder(lease: Place) -> str | None:
     """A process on this machine is looked up. Another is alive if it renews its lease: clocks may differ."""
     content = lease.read()
     holder = _holder_in(content)
+    if holder == _this_process() and _claiming.count(lease.parent) == 1:
+        return None
     if holder.get("machine") == _this_process()["machine"]:
         return _describe_holder(holder) if _start_of(holder["pid"]) == holder["started"] else None
     deadline = time.monotonic() + _lease_seconds()

@@ -45,17 +45,12 @@ class Seal:
 
     def has_lost_files(self) -> bool:
         """By a listing, which also shows files that are cut off."""
-        return bool(self.metadata_faults(ignoring=("attributes",)) or self.listing_faults())
+        return bool(self.metadata_faults(ignoring=("attributes",)) or self.unlike(self.store.sizes()))
 
-    def listing_faults(self) -> dict[str, list[str]]:
-        """For each array whose chunk files are not those that were written, what a listing shows of it."""
-        sizes, faults = self.store.sizes(), {}
-        for name, expected in self.size_digests.items():
-            files = self.chunk_files(name)
-            if _digest_of_sizes(files, sizes) != expected:
-                missing = [f"{self.store / file} is missing" for file in files if file not in sizes]
-                faults[name] = missing or [f"{self.store / name} holds other chunks than were written"]
-        return faults
+    def unlike(self, sizes: Mapping[str, int]) -> list[str]:
+        """The arrays whose chunk files were written with other sizes than these."""
+        found = {name: _digest_of_sizes(self.chunk_files(name), sizes) for name in self.arrays}
+        return [name for name in self.arrays if found[name] != self.size_digests[name]]
 
 
 def sealed(root: bytes, store: Place) -> bytes:

@@ -151,7 +151,6 @@ def test_the_command_checks_every_store(store):
     assert result.stdout == "b.zarr: all 8 variables are as they were written.\n"
 
 
-@pytest.mark.filterwarnings("always:.*had lost files")
 @pytest.mark.parametrize("lost", ["signal/c/0/0/0", "count/zarr.json"])
 def test_a_batch_makes_again_what_has_lost_files(store, lost):
     def batch():
@@ -159,7 +158,8 @@ def test_a_batch_makes_again_what_has_lost_files(store, lost):
 
     assert [batch().status, batch().status] == ["done", "skipped"]
     Path("out/a.zarr", lost).unlink()
-    again = batch()
+    with warnings.catch_warnings(action="always"):
+        again = batch()
     assert "had lost files" in again.message
     assert again.status == "done"
     xr.testing.assert_equal(hyperspec.open_dataset("out/a.zarr"), example())

@@ -112,3 +112,14 @@ def test_an_error_is_blamed_by_its_evidence(address, error, blamed):
         raise error
     causes = ("free space", "permissions", "credentials", "connection", "pip check")
     assert [cause for cause in causes if cause in str(raised.value)] == [blamed]
+
+
+
+
+def test_a_lease_that_this_process_left_behind_is_void(job):
+    lease = Place.at(".out.zarr.partial/leases/0")
+    with claim_output("out.zarr", False):
+        content = lease.read()
+    lease.write(content)
+    with claim_output("out.zarr", False):
+        assert lease.parent.children() == ["1"]
