@@ -29,7 +29,7 @@ test-newest: .venv/.has-dev
 	$(call pytest-in,.venv/newest) $(SHORT_TESTS)
 
 bench: .venv/.has-test
-	for name in txm baselines peaks background chemistry mixtures decomposition reading views app clusters; do \
+	for name in txm stores baselines peaks background chemistry mixtures decomposition reading views app clusters; do \
 		$(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/peaks.py --store
 

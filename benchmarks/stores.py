@@ -1,56 +1,70 @@
 """What safe stores cost the TXM job, and whether runs that are killed go on to the same values."""
 
 import argparse
+import contextlib
 import os
 import random
 import shutil
 import signal
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
 RECIPE = ROOT / "benchmarks" / "txm.toml"
 
-# The command as it would be with no checksums: none is written, and none is looked at.
-WITHOUT_CHECKSUMS = """
-import sys
-from hyperspec.cli import console
-from hyperspec.store import scratch, writing, zarr_arrays
-writing.compressors = lambda: zarr_arrays.compressors()[:1]
-scratch.Crc32cCodec = lambda: None
-console(sys.argv[1:])
-"""
-AS_IT_IS = "import sys; from hyperspec.cli import console; console(sys.argv[1:])"
-VARIANTS = {
-    "neither": (WITHOUT_CHECKSUMS, "False"),
-    "checksums": (AS_IT_IS, "False"),
-    "checksums and flushing": (AS_IT_IS, "True"),
-}
+VARIANTS = {"neither": (False, False), "checksums": (True, False), "checksums and flushing": (True, True)}
 
 
-def measure_cost(source, folder, repeats):
+@contextlib.contextmanager
+def variant(name):
+    """hyperspec as it would be without these safeguards."""
+    import dask
+
+    from hyperspec.store import scratch, writing
+
+    checksums, flush = VARIANTS[name]
+    with dask.config.set({"hyperspec.flush": flush}), contextlib.ExitStack() as patches:
+        if not checksums:
+            compressor = writing.compressors()[:1]
+            patches.enter_context(mock.patch.object(writing, "compressors", lambda: compressor))
+            patches.enter_context(mock.patch.object(scratch, "Crc32cCodec", lambda: None))
+        yield
+
+
+def compare(work, output, repeats):
+    """The median seconds of each variant. They take turns, since the machine's speed wanders."""
     times = {name: [] for name in VARIANTS}
-    for _ in range(repeats):
-        for name, (code, flush) in VARIANTS.items():
-            shutil.rmtree(output := folder / "cost.zarr", ignore_errors=True)
+    for repeat in range(repeats):
+        for name in random.Random(repeat).sample(list(VARIANTS), len(VARIANTS)):
+            shutil.rmtree(output, ignore_errors=True)
             os.sync()  # or one run would pay for what the last one left
-            command = [sys.executable, "-c", code, "run", RECIPE, source, "-o", output]
-            start = time.perf_counter()
-            env = {**os.environ, "DASK_HYPERSPEC__FLUSH": flush}
-            subprocess.run(command, env=env, check=True, capture_output=True)
-            times[name].append(time.perf_counter() - start)
-    for name, seconds in times.items():
-        # Each run is set against its neighbour in time, since the machine's speed wanders.
-        extra = statistics.median(
-            one / plain - 1 for one, plain in zip(seconds, times["neither"], strict=True)
-        )
-        print(f"{name:24}{statistics.median(seconds):6.2f} s {extra:+7.1%}")
+            with variant(name):
+                start = time.perf_counter()
+                work()
+                times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
+
+
+def measure_cost(source, output, repeats):
+    import hyperspec
+    from hyperspec.engine.memory import reuse_freed_memory
+
+    reuse_freed_memory()  # as the command does
+    hyperspec.run(RECIPE, source, output, overwrite=True)  # loads the kernels
+    result = hyperspec.open_dataset(output).load().drop_encoding()
+    jobs = compare(lambda: hyperspec.run(RECIPE, source, output), output, repeats)
+    # Writing alone shows the same cost with less of the machine's noise.
+    saves = compare(lambda: hyperspec.save(result, output), output, repeats)
+    print(f"{'':24}{'the job':>16}{'writing alone, and its share of the job':>44}")
+    for name in VARIANTS:
+        of_job, of_save = ((times[name] - times["neither"]) / jobs["neither"] for times in (jobs, saves))
+        print(f"{name:24}{jobs[name]:6.2f} s {of_job:+7.1%}{saves[name]:34.2f} s {of_save:+7.1%}")
 
 
 def kill_and_resume(folder, kills):
@@ -86,7 +100,7 @@ if __name__ == "__main__":
     from txm import write_input
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=11)
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--folder", type=Path, help="keep the input here, and reuse it")
     options = parser.parse_args()
@@ -97,5 +111,5 @@ if __name__ == "__main__":
                 writer = Process(target=write_input, args=(folder, False))
                 writer.start()
                 writer.join()
-            measure_cost(folder / "raw.zarr", folder, options.repeats)
+            measure_cost(folder / "raw.zarr", folder / "cost.zarr", options.repeats)
         sys.exit(not kill_and_resume(folder, options.kills) if options.kills else 0)
