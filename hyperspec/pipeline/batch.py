@@ -140,7 +140,7 @@ def _run_unless_done(recipe: Recipe, source: str, output: Place, overwrite: bool
     digest = job.digest(strict=False)
     # Claimed before looking, or another batch might finish it meanwhile.
     with claim_output(output, True, input_paths(ds)) as destination:
-        exists = is_whole_store(output)
+        exists = is_whole_store(output) if output.is_remote else output.exists()
         if exists and _job_of(output, overwrite) == digest:
             if (seal := read_seal(output)) is None or not seal.has_lost_files():
                 return "skipped"

@@ -17,7 +17,10 @@ class DamagedStoreError(HyperspecError):
     def about(cls, faults: list[str]) -> "DamagedStoreError":
         more = f"; and {len(faults) - _NAMED_FAULTS} more" if len(faults) > _NAMED_FAULTS else ""
         named = "; ".join(faults[:_NAMED_FAULTS])
-        return cls(f"{named}{more}. The store is damaged: copy it again, or compute it anew.")
+        return cls(
+            f"{named}{more}. The store is damaged: copy it again, or compute it anew. If you have edited it "
+            "in place with xarray or Zarr, accept it as it is with zarr.consolidate_metadata(path)."
+        )
 
 
 def with_checksum(content: bytes) -> bytes:

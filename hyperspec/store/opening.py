@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 from dask.tokenize import tokenize
+from zarr.errors import ContainsArrayError
 
 from hyperspec.engine.chunks import reading_chunks
 from hyperspec.engine.graph import Reader, lazy_array
@@ -18,6 +19,7 @@ from hyperspec.store.seal import read_seal
 from hyperspec.store.storable import restore_names
 from hyperspec.store.zarr_arrays import ZarrArray, open_group, reading_store
 
+_BARE_ARRAY = "{} is a single Zarr array, with no labels. Open the Zarr store that holds it."
 _LOADED_BYTES = 2**20  # coordinates up to this size are read at once
 
 
@@ -51,10 +53,14 @@ def is_whole_store(path: Location) -> bool:
 def _require_whole(store: Place) -> None:
     """Say so if a store is absent, or still being written."""
     if not is_whole_store(store):
-        require(store.children(), f"{store} does not exist, or is empty. Check the address.")
+        require(
+            not store.name.lower().endswith(".zip"), f"{store} is a zip file. Download it, and open that."
+        )
+        require(not (store / ".zarray").exists(), _BARE_ARRAY.format(store))
+        require(store.children(), f"The Zarr store {store} does not exist, or is empty. Check the address.")
         raise HyperspecError(
-            f"{store} is unfinished, or no Zarr store: it lacks zarr.json, which is written last. "
-            "Wait for the run that writes it, run that command again, or copy the store again."
+            f"{store} is unfinished, or no Zarr store: it lacks zarr.json (.zgroup in Zarr 2), which is "
+            "written last. Wait for the run that writes it, repeat that with --overwrite, or copy it again."
         )
 
 
@@ -64,8 +70,9 @@ def root_attributes(store: Place) -> dict[str, Any]:
         return seal.attrs
     try:
         return dict(open_group(store).attrs)
-    except HyperspecError:
+    except HyperspecError as error:
         _require_whole(store)
+        require(not isinstance(error.__cause__, ContainsArrayError), _BARE_ARRAY.format(store))
         raise
 
 

@@ -27,7 +27,8 @@ def check_output(path: Location, overwrite: bool, inputs: Iterable[Location] = (
     else:
         exists = target.exists()
         is_folder = not target.is_remote and os.path.isdir(target.path)
-        require(not is_folder or (is_zarr and is_whole_store(target)), _NO_STORE.format(path))
+        is_store = is_folder and is_zarr and (is_whole_store(target) or _holds_only_arrays(target))
+        require(is_store or not is_folder, _NO_STORE.format(path))
     require(overwrite or not exists, _EXISTS.format(_as_given(path)))
     return target
 
@@ -45,6 +46,14 @@ def protect_inputs(path: Location, inputs: Iterable[Location]) -> None:
             not (_lies_in(target, source) and is_whole_store(source)),
             f"The output {_as_given(path)} lies inside the input store, which is never written to. Move it.",
         )
+
+
+def _holds_only_arrays(folder: Place) -> bool:
+    """As a store does that has lost its root file."""
+    names = folder.children()
+    return bool(names) and all(
+        (folder / name / "c").exists() and is_whole_store(folder / name) for name in names
+    )
 
 
 def _follow_links(path: Location) -> Place:

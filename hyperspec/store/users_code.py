@@ -6,36 +6,36 @@ the functions are described as they are in memory.
 
 import copyreg
 import dataclasses
-import dis
 import importlib
 import importlib.util
-import itertools
 import os
 import re
 import sys
 import sysconfig
 import types
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
-from hyperspec.provenance import fingerprint
+from hyperspec.places import Place
+from hyperspec.provenance import fingerprint, input_paths
+from hyperspec.store.bytecode import Bytecode
 from hyperspec.store.digests import digest, file_digest
 
 foreign_steps: dict[str, Callable[..., Any]] = {}
 """The steps that were added to ours, as `@step` reports them. They count as the user's even if installed."""
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
+_HASHED_BYTES = 2**20
 _MOST_VALUES = 300_000
 _PLAIN = (type(None), bool, int, float, complex, type(...), range)
 _ARRAYS = (bytes, np.ndarray, np.generic, xr.Variable, xr.DataArray, xr.Dataset)
-_READS_FILES = re.compile(r"(open|load|read)(_\w+)?|loadtxt|loadmat|genfromtxt|fromfile|memmap|imread|File")
-_MAKES_NAMES = re.compile(r"BUILD_STRING|format|join|joinpath|with_\w+|r?i?glob|listdir|scandir|iterdir|walk")
-_HIDES_INPUTS = re.compile(r"eval|exec|globals|__import__|import_module|environ|getenv|input|urlopen")
+_ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 # Python's own notes on a class, which say nothing about what it does.
 _CLASS_NOTES = re.compile(r"_abc_impl|__(dict|weakref|slotnames|annotations|firstlineno|dataclass_\w+)__")
 
@@ -46,6 +46,8 @@ class UsersCode:
 
     digests: dict[str, str] = dataclasses.field(default_factory=dict)
     doubts: list[str] = dataclasses.field(default_factory=list)
+    files_read: list[str] = dataclasses.field(default_factory=list)
+    """The files that must not change while it runs."""
 
     def changes_since(self, earlier: "UsersCode") -> list[str]:
         """What both know, and in another state."""
@@ -63,7 +65,7 @@ def examine(values: Iterable[Any]) -> UsersCode:
     """All that these functions and other objects depend on. Text among them may name their files."""
     examination = _Examination()
     for value in values:
-        examination.note("an argument" if not callable(value) else "the choice of functions", value)
+        examination.note("a function or one of its arguments", value)
     return examination.result()
 
 
@@ -103,8 +105,7 @@ class _Examination:
         self.descriptions: dict[str, list[str]] = {}
         self.doubts: list[str] = []
         self.texts: set[str] = set()
-        self.readers: list[str] = []
-        self.makes_names = False
+        self._bytecodes: list[tuple[str, Bytecode]] = []
         self._seen: dict[int, tuple[int, Any]] = {}  # which also keeps each id from being used again
         self._count = 0
 
@@ -125,11 +126,17 @@ class _Examination:
         paths = {
             os.path.abspath(os.path.expanduser(text)) for text in self.texts if text and "\0" not in text
         }
-        files = sorted(filter(os.path.isfile, paths))
+        files = sorted(filter(_is_file_or_store, paths))
         digests |= {f"the file {file}": _state_of_file(file) for file in files}
-        if self.readers and (self.makes_names or not files or any(map(os.path.isdir, paths))):
-            self.doubts.append(f"{self.readers[0]} reads files whose names cannot be told beforehand")
-        return UsersCode(digests, self.doubts)
+        # Where there are several functions, one may put a name together and pass it to another.
+        reads = [(name, code.reads(len(self._bytecodes) == 1)) for name, code in self._bytecodes]
+        names_folders = any(map(os.path.isdir, paths - set(files)))
+        readers = [(name, all(places)) for name, places in reads if places]
+        for name, knows_its_files in readers:
+            if not knows_its_files or not files or names_folders:
+                self.doubts.append(f"{name} reads files whose names cannot be told beforehand")
+        only_reads = readers and not any(code.writes_files() for _, code in self._bytecodes)
+        return UsersCode(digests, self.doubts, files if only_reads else [])
 
     def describe(self, value: Any) -> Any:
         self._count += 1
@@ -140,6 +147,8 @@ class _Examination:
         if isinstance(value, str | os.PathLike):
             self.texts.add(os.fsdecode(value))
             return [os.fsdecode(value)]
+        if isinstance(value, xr.Dataset | xr.DataArray):
+            self.texts.update(map(str, input_paths(value)))
         if isinstance(value, _ARRAYS):
             return tokenize(value)
         if type(value) in (tuple, frozenset, set):
@@ -164,6 +173,12 @@ class _Examination:
             return [repr(names), self.describe((value.co_code, value.co_exceptiontable, value.co_consts))]
         if isinstance(value, type):
             return self._class(value)
+        if isinstance(value, Task):  # without what Dask caches in it
+            return self.describe((value.func, value.args, value.kwargs))
+        if isinstance(value, DataNode):
+            return self.describe(value.value)
+        if isinstance(value, Alias | TaskRef):
+            return "another task"
         if isinstance(value, property):
             return self.describe((value.fget, value.fset))
         if isinstance(value, types.MethodType):
@@ -216,41 +231,22 @@ class _Examination:
         name = f"the function {function.__qualname__}"
         settings = (function.__defaults__, function.__kwdefaults__, vars(function), enclosed_values(function))
         self.note(name, (function.__code__, settings))
-        instructions = list(_instructions(function.__code__))
-        words = {step.argval for step in instructions if isinstance(step.argval, str)}
-        for used in _arguments_of(instructions, "LOAD_GLOBAL", "LOAD_NAME"):
+        self._bytecodes.append((name, code := Bytecode(function)))
+        for used in code.global_names():
             if used in function.__globals__:
-                self.note(f"the global {module}.{used}", function.__globals__[used], words)
-        self._follow_imports(name, function.__globals__, instructions, words)
-        for used in sorted(words & foreign_steps.keys()):  # called as `ds.hs.<name>`
-            self.describe(foreign_steps[used])
-        self._look_for_inputs(name, instructions)
-        return name
-
-    def _follow_imports(
-        self, name: str, scope: Mapping[str, Any], instructions: list[dis.Instruction], words: set[str]
-    ) -> None:
-        for index, step in enumerate(instructions):
-            if step.opname != "IMPORT_NAME":
-                continue
-            level, members = [step.argval for step in instructions[:index] if "LOAD" in step.opname][-2:]
+                self.note(f"the global {module}.{used}", function.__globals__[used], code.words)
+        for imported, members in code.imports():
             try:
-                target = importlib.util.resolve_name("." * level + step.argval, scope.get("__package__"))
-                module = importlib.__import__(target, fromlist=members or ())
-            except Exception:
-                self.doubts.append(f"{name} imports {step.argval!r}, which cannot be loaded here")
+                target = importlib.util.resolve_name(imported, function.__globals__.get("__package__"))
+                loaded = importlib.__import__(target, fromlist=members)
+            except Exception:  # importing runs its code
+                self.doubts.append(f"{name} imports {imported!r}, which cannot be loaded here")
             else:
-                self.note(f"the module {target}", module, words)
-
-    def _look_for_inputs(self, name: str, instructions: list[dis.Instruction]) -> None:
-        names = _arguments_of(instructions, "LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
-        if not _passes_arguments(instructions, "load"):  # `ds.load()` opens nothing
-            names = [used for used in names if used != "load"]
-        if any(map(_READS_FILES.fullmatch, names)):
-            self.readers.append(name)
-        operations = [step.opname for step in instructions]
-        self.makes_names |= any(map(_MAKES_NAMES.fullmatch, (*names, *operations)))
-        self.doubts += [f"{name} uses {used}" for used in filter(_HIDES_INPUTS.fullmatch, names)]
+                self.note(f"the module {target}", loaded, code.words)
+        for used in sorted(code.words & foreign_steps.keys()):  # called as `ds.hs.<name>`
+            self.describe(foreign_steps[used])
+        self.doubts += [f"{name} uses {used}" for used in code.hidden_inputs()]
+        return name
 
 
 def python_function_in(value: Any) -> Any:
@@ -274,28 +270,16 @@ def enclosed_values(function: types.FunctionType) -> tuple[Any, ...]:
     return tuple(values)
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    """Those of a function and of all that are defined in it."""
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
-
-
-def _arguments_of(instructions: list[dis.Instruction], *operations: str) -> list[str]:
-    return sorted({step.argval for step in instructions if step.opname in operations})
-
-
-def _passes_arguments(instructions: list[dis.Instruction], name: str) -> bool:
-    """Whether a name is used for anything but a call without arguments."""
-    following = (after for step, after in itertools.pairwise(instructions) if step.argval == name)
-    return any(not after.opname.endswith("CALL") or after.arg for after in following)
+def _is_file_or_store(path: str) -> bool:
+    return os.path.isfile(path) or any(os.path.isfile(os.path.join(path, name)) for name in _ZARR_FILES)
 
 
 def _state_of_file(path: str) -> str:
+    """By its content if it is small, and else by its size and time."""
     try:
-        # The fingerprint only samples a large file.
-        is_large = os.path.getsize(path) > 2**20
-        return digest([fingerprint([Path(path)]), os.stat(path).st_mtime_ns if is_large else None])
+        is_small = os.path.isfile(path) and os.path.getsize(path) <= _HASHED_BYTES
+        if is_small:
+            return fingerprint([Path(path)])
+        return digest({name: stamp[:2] for name, stamp in Place(path).stamps().items()})
     except OSError:
         return "unreadable"

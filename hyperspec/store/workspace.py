@@ -47,6 +47,8 @@ class Workspace:
         self.job: Job | None = None
         self.keeps_parts = False
         """Whether `settle` and `learned` use this folder: true in a run, which outlasts their results."""
+        self.has_written = False
+        """Whether this attempt has begun a store. Records from before that are an earlier attempt's."""
         self._cluster_checked = False
         self._input_stamps: dict[Place, str | None] = {}
         self._attempt = uuid.uuid4().hex[:8]  # names are short, for the sake of Windows' limit on paths
@@ -66,6 +68,7 @@ class Workspace:
                 (parts / name).remove()
         (parts / f"permit-{self._attempt}").write(b"")
         assert self.job is not None
+        self.watch_inputs(map(Place.at, self.job.code.files_read))
         record = [dataclasses.asdict(self.job.code), users_modules() if self.job.code.digests else {}]
         (parts / _CODE_RECORD).write(with_checksum(json.dumps(record).encode()))
         return parts
@@ -87,6 +90,9 @@ class Workspace:
             folders = {"output": self.parts} | ({"scratch": self.scratch} if self._elsewhere else {})
             check_workers(client, self.job.inputs, folders)
             self._cluster_checked = True
+
+    def say_why_afresh(self, reason: str) -> None:
+        warn(f"The unfinished work on {self.output.name} is done afresh, because {reason}.")
 
     def watch_inputs(self, places: Iterable[Place]) -> None:
         """Note the state of files that are about to be read."""
@@ -148,7 +154,7 @@ class Workspace:
                 (earlier / _CODE_RECORD).remove()
                 earlier.remove()
         if reasons:
-            warn(f"The unfinished work on {self.output.name} is done afresh, because {reasons[0]}.")
+            self.say_why_afresh(reasons[0])
         return name
 
     def _take_over(self, root: Place) -> Place:

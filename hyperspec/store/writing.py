@@ -63,6 +63,7 @@ def write_store(ds: xr.Dataset, store: Place, workspace: Workspace, is_result: b
     records = workspace.parts / "done" / f"store-{contents[:12]}"
     if not records.children():
         _forget_other_contents(store, workspace)
+    workspace.has_written = True
     is_flushed = is_result and is_flushing() and not store.is_remote
     parts = {
         name: Part(ZarrArray(store, name), chunks[name], records / str(number), workspace.permit, is_flushed)
@@ -135,9 +136,15 @@ def _read_blocks(stored: ZarrArray, array: da.Array) -> Iterator[np.ndarray]:
 
 
 def _forget_other_contents(store: Place, workspace: Workspace) -> None:
-    for name in (workspace.parts / "done").children():
-        if name.startswith("store-"):
-            (workspace.parts / "done" / name).remove()
+    done = workspace.parts / "done"
+    others = [done / name for name in done.children() if name.startswith("store-")]
+    if others and not workspace.has_written:
+        workspace.say_why_afresh(
+            "Dask's tasks are not those of the last attempt. The code between the steps or the memory budget "
+            "has changed, or Dask cannot recognise one of your functions"
+        )
+    for records in others:
+        records.remove()
     store.remove()
 
 

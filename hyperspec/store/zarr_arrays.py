@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import re
 import threading
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from hyperspec.errors import HyperspecError
 from hyperspec.places import Place
-from hyperspec.store.checksums import require_sound
+from hyperspec.store.checksums import DamagedStoreError, require_sound
 from hyperspec.store.chunking import chunk_indices
 
 _CHUNK_FILE = re.compile(r".*/c(/\d+)*")
@@ -82,11 +83,8 @@ class ZarrArray:
         """The block, in this machine's byte order."""
         with self.store.explained(f"read {self.name!r} in", _UNREADABLE):
             array = self.open()
-            # zarrs takes an absent chunk for an empty one, and checks none that it reads only in part.
-            files = [] if self.store.is_remote else self._files_with_checksums(array, region)
-            for file in files:
-                if (content := file.read()) is not None or self.has_all_chunks:
-                    require_sound(file, content)
+            files = [] if self.store.is_remote else self._files_in(array, region)
+            self._check(files, array)
             block = np.asarray(array[region])
             for file in files:
                 if self.has_all_chunks and not file.exists():  # it went meanwhile
@@ -124,13 +122,29 @@ class ZarrArray:
     def _file_of(self, array: zarr.Array, index: tuple[int, ...]) -> Place:
         return self.store / self.name / array.metadata.encode_chunk_key(index)
 
-    def _files_with_checksums(self, array: zarr.Array, region: tuple[slice, ...]) -> list[Place]:
-        if not isinstance(getattr(array.metadata, "codecs", [None])[-1], Crc32cCodec):
-            return []
+    def _check(self, files: list[Place], array: zarr.Array) -> None:
+        """zarrs takes an absent chunk for an empty one, and checks none that it reads only in part."""
+        last_codec = None if array.shards or not array.compressors else array.compressors[-1]
+        for file in files:
+            if isinstance(last_codec, Crc32cCodec):
+                if (content := file.read()) is not None or self.has_all_chunks:
+                    require_sound(file, content)
+            elif isinstance(last_codec, BloscCodec) or getattr(last_codec, "codec_id", None) == "blosc":
+                _require_full_length(file)
+
+    def _files_in(self, array: zarr.Array, region: tuple[slice, ...]) -> list[Place]:
         whole = (*region, *[slice(None)] * (array.ndim - len(region)))
         bounded = tuple(slice(*axis.indices(size)[:2]) for axis, size in zip(whole, array.shape, strict=True))
         indices = chunk_indices(bounded, array.shards or array.chunks)
         return [self._file_of(array, index) for index in indices]
+
+
+def _require_full_length(file: Place) -> None:
+    """Blosc reads on past the end of a chunk that is cut off. Its header tells the true length."""
+    with contextlib.suppress(FileNotFoundError), open(file.path, "rb") as chunk:
+        header = chunk.read(16)
+        if len(header) < 16 or os.fstat(chunk.fileno()).st_size < int.from_bytes(header[12:], "little"):
+            raise DamagedStoreError.about([f"{file} is cut off"])
 
 
 def _suits_zarrs(array: zarr.Array) -> bool:

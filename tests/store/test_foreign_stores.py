@@ -129,3 +129,15 @@ def test_nothing_opens_empty():
         for open_it in (hyperspec.open_dataset, hyperspec.open_datatree):
             with pytest.raises(HyperspecError, match=re.escape(name)):
                 open_it(name)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_blosc_chunk_that_is_cut_off(version):
+    noise = np.random.default_rng(0).integers(0, 2**16, VALUES.shape, "u2")
+    blosc = numcodecs.Blosc("lz4") if version == 2 else zarr.codecs.BloscCodec(cname="lz4")
+    encoding = {"signal": {"compressors": [blosc], "chunks": noise.shape}}
+    xr.Dataset({"signal": (DIMS, noise)}).to_zarr("a.zarr", zarr_format=version, encoding=encoding)
+    chunk = Path("a.zarr/signal", "0.0.0" if version == 2 else "c/0/0/0")
+    chunk.write_bytes(chunk.read_bytes()[:-1000])
+    with pytest.raises(HyperspecError, match="0 is cut off"):
+        hyperspec.open_dataset("a.zarr").load()

@@ -190,3 +190,21 @@ def test_a_later_format_is_refused(store):
     (store / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(HyperspecError, match="Upgrade"):
         hyperspec.open_dataset(store)
+
+
+def test_a_store_that_was_edited_in_place_can_be_accepted(store):
+    zarr.open_array(store / "signal", mode="r+")[:] = np.nan
+    with pytest.raises(HyperspecError, match="consolidate_metadata"):
+        hyperspec.open_dataset(store).load()
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(store)
+    assert hyperspec.open_dataset(store).signal.isnull().all()
+
+
+def test_a_result_without_its_root_file_is_replaced_on_request(store):
+    def status(**options):
+        return hyperspec.run_many(hyperspec.Recipe(), store, "out", **options).status[0]
+
+    assert status() == "done"
+    Path("out/a.zarr/zarr.json").unlink()
+    assert [status(), status(overwrite=True), status()] == ["failed", "done", "skipped"]

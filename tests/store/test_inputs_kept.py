@@ -114,8 +114,6 @@ def test_an_error_is_blamed_by_its_evidence(address, error, blamed):
     assert [cause for cause in causes if cause in str(raised.value)] == [blamed]
 
 
-
-
 def test_a_lease_that_this_process_left_behind_is_void(job):
     lease = Place.at(".out.zarr.partial/leases/0")
     with claim_output("out.zarr", False):

@@ -100,7 +100,8 @@ def test_arithmetic_between_steps_counts(job):
     ds = hyperspec.open_dataset(job[1]).hs.absorbance()
     with stopped_in(CUBE, 0.7):
         hyperspec.save(ds.assign(signal=ds.signal * 2), "out.zarr")
-    hyperspec.save(ds.assign(signal=ds.signal * 3), "out.zarr")
+    with pytest.warns(HyperspecWarning, match="done afresh"):
+        hyperspec.save(ds.assign(signal=ds.signal * 3), "out.zarr")
     np.testing.assert_array_equal(xr.open_zarr("out.zarr").signal, ds.signal * 3)
 
 
