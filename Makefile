@@ -1,15 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest test-newest bench lint
+.PHONY: demo test test-slow test-lowest test-newest bench lint
 
 demo: .venv/.has-core
 	$(BIN)/hyperspec demo --overwrite
 
+# These run clusters, notebooks or a mock of S3, or compile the kernels again with their bounds checked.
+SLOW_TESTS := tests/pipeline/test_cluster.py tests/pipeline/test_slurm_files.py tests/docs/test_notebooks.py \
+	tests/store/test_object_storage.py tests/steps/peaks/test_peak_bounds.py \
+	tests/steps/spectra/test_baseline_bounds.py
 # Many tests start a process, and each would compile the source anew where Python writes no bytecode.
+PYTEST := $(BIN)/python -m compileall -q hyperspec && \
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
 test: .venv/.has-test
-	$(BIN)/python -m compileall -q hyperspec
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder --ignore tests/versions
+	$(PYTEST) $(addprefix --ignore ,tests/versions $(SLOW_TESTS))
+
+test-slow: .venv/.has-test
+	$(PYTEST) $(SLOW_TESTS)
 
 # A short set of tests in two further environments, which .ci/environment.py describes.
 SHORT_TESTS := tests/versions tests/store/test_format_2.py tests/engine/test_private_dask.py

@@ -48,8 +48,8 @@ def no_real_storage():
 
 
 def pytest_collection_modifyitems(items):
-    """Start with the tests that compile every kernel afresh, so that no core idles at the end."""
-    items.sort(key=lambda item: not item.path.name.endswith("_bounds.py"))
+    """Start with the files that take longest, so that no core idles at the end."""
+    items.sort(key=lambda item: not item.path.name.endswith(("_cluster.py", "_bounds.py")))
 
 
 def pytest_sessionfinish(session):

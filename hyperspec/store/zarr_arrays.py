@@ -20,7 +20,7 @@ from hyperspec.store.checksums import DamagedStoreError, require_sound
 from hyperspec.store.chunking import chunk_indices
 
 _CHUNK_FILE = re.compile(r".*/c(/\d+)*")
-_UNREADABLE = "A file of it may be damaged, or be compressed in a way that the installed Zarr does not know."
+_UNREADABLE = "The store may be damaged, cut off or gone, or use a codec that the installed Zarr lacks."
 _WITH_ZARRS = {
     "codec_pipeline.path": "zarrs.ZarrsCodecPipeline",
     "codec_pipeline.strict": True,  # an error, and not a warning, for an array that zarrs does not know

@@ -55,7 +55,7 @@ class _Offline:
     def _preprocess(self, root: Any, *args: Any, **kwargs: Any) -> None:
         super()._preprocess(root, *args, **kwargs)  # type: ignore[misc]
         # A page that is served has a session, and gets its styles from the server.
-        if _prepared and root.document is not None and root.document.session_context is None:
+        if pn.config.inline and getattr(root.document, "session_context", None) is None:
             _inline_styles(root)
 
 

@@ -10,8 +10,7 @@ from hyperspec.viz.backend import Html, OfflineTabs, pn
 
 
 @pytest.fixture
-def notebook(monkeypatch):
-    monkeypatch.setattr(backend, "_prepared", True)
+def notebook():
     with pn.config.set(inline=True):
         yield
 
