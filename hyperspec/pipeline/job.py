@@ -37,9 +37,8 @@ def job_of_recipe(recipe: Recipe, ds: xr.Dataset) -> Job:
     remote = [place for url in filter(is_url, _leaves(opened_with)) for place in _named_by(url, options)]
     named = [place for value in arguments for place in _named_by(value)]
     read, _ = inputs_of(ds)
-    texts = [
-        value for value in arguments if isinstance(value, str | os.PathLike)
-    ]  # which may name their files
+    # Any text may name a file that the user's steps read.
+    texts = [value for value in arguments if isinstance(value, str | os.PathLike)]
     code = examine([*users_objects, *texts] if users_objects else [])
     return Job(settings, outermost([*named, *remote, *read]), code)
 

@@ -75,8 +75,10 @@ def divisor_near(size: int, wanted: int, exact: bool) -> int:
 
 def chunk_indices(region: tuple[slice, ...], chunks: Sequence[int]) -> Iterator[tuple[int, ...]]:
     """The chunks that a region touches."""
-    spans = [range(s.start // n, math.ceil(s.stop / n)) for s, n in zip(region, chunks, strict=True) if n]
-    return itertools.product(*spans) if all(chunks) else iter(())
+    if not all(chunks):  # an empty array
+        return iter(())
+    spans = [range(s.start // n, math.ceil(s.stop / n)) for s, n in zip(region, chunks, strict=True)]
+    return itertools.product(*spans)
 
 
 def chunk_files(region: tuple[slice, ...], chunks: Sequence[int]) -> list[str]:

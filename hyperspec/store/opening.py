@@ -83,11 +83,11 @@ def open_store(
     root = Place.at(path, storage_options)
     store = root / group if group else root
     seal = read_seal(store)
-    # Blocks are decoded by each array's own metadata. The attributes are taken from the root's copy.
-    if seal is not None and (faults := seal.metadata_faults(ignoring=("attributes",))):
-        raise DamagedStoreError.about(faults)
     if seal is not None:
-        root, group = store, ""
+        # Blocks are decoded by each array's own metadata. The attributes are taken from the root's copy.
+        if faults := seal.metadata_faults(ignoring=("attributes",)):
+            raise DamagedStoreError.about(faults)
+        root, group = store, ""  # a sealed group is a whole store of its own
     try:
         with (
             store.explained("open", "It must be a Zarr store of labelled arrays."),

@@ -87,9 +87,8 @@ def write_store(ds: xr.Dataset, store: Place, workspace: Workspace, is_result: b
             warn_of_stored(_read_blocks(parts[name].target, array), array.size, stored[name].attrs)
     require_permit(workspace.permit)
     workspace.check_inputs()
-    (store / ROOT_FILE).write(
-        sealed(root, store)
-    )  # last, since without it no reader takes the store for whole
+    # Last, since without it no reader takes the store for whole.
+    (store / ROOT_FILE).write(sealed(root, store))
     return {
         str(name): Tally(v.size, counts[stand_ins.get(name, str(name))]) for name, v in ds.data_vars.items()
     }
